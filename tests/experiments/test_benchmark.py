@@ -15,20 +15,27 @@ def test_cournot_matches_bisection_with_few_products(stiff):
     assert solution.stats.gradient_evaluations + solution.stats.jacobian_products < 400
 
 
-def test_a_warm_start_needs_no_amp_step_and_fewer_newton_steps():
+@pytest.mark.parametrize("skew", [True, False])
+def test_nearly_every_quadratic_game_needs_one_newton_step(skew):
+    solution = Quadratic.draw(Draw(0), 10, 5, 25, 64, skew).step()
+    assert solution.converged.all()
+    assert solution.stats.newton_steps.double().mean() < 1.2
+
+
+def test_a_warm_start_needs_no_amp_step_and_few_newton_steps():
     games = Quadratic.draw(Draw(0), 10, 5, 25, 16)
     moved = games.moved(Draw(1), 0.01)
     warm, cold = moved.step(games.step()), moved.step()
     torch.testing.assert_close(warm.x, cold.x)
     assert warm.stats.inner_iterations.max() == 0
-    assert warm.stats.newton_steps.sum() < cold.stats.newton_steps.sum()
+    assert warm.stats.newton_steps.double().mean() < 2
 
 
 def test_infeasible_samples_end_as_early_as_the_others():
     bad = torch.arange(16) % 4 == 0
     solution = Quadratic.draw(Draw(0), 10, 5, 25, 16).with_infeasible(bad).step()
     assert torch.equal(solution.status, bad * tg.Status.INFEASIBLE)
-    assert solution.stats.inner_iterations.max() <= 40
+    assert len(solution.stats.inner_iterations.unique()) == 1
 
 
 def test_no_bidder_of_an_auction_has_regret():

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchgnep.differentiation.base import Differentiation, Equilibrium
 from torchgnep.differentiation.graph import (
-    limit_order,
     with_graph_of,
     without_saved_nans,
 )
@@ -49,10 +48,7 @@ def attach(
         source = method._attach(
             Equilibrium(problem, scale, plan, point, u, solved, report)
         )
-    if source is None:
-        return z
-    remedy = "Use backward=Implicit(order=2) for second derivatives, the most there is."
-    return limit_order(with_graph_of(z, source, solved), method._order, remedy)
+    return z if source is None else with_graph_of(z, source, solved, method._order)
 
 
 def _harmless_point(problem: Problem) -> Tensor:
@@ -70,17 +66,16 @@ def _preimage(
     we take it as slack, so that the gradient does not depend on the start.
     """
     huge = torch.finfo(z.dtype).max ** 0.25
-    push = (
-        (scale.metric * operator).nan_to_num_(0, huge, -huge).masked_fill_(~solved, 0)
-    )
-    precision = PRECISION[z.dtype]
-    noise = 1e-2 * precision.tol * largest(problem.split(z)[0]) * scale.unit
+    push = (scale.metric * operator).nan_to_num_(0.0, huge, -huge).mul_(solved)
+    extent = largest(problem.split(z)[0])
+    noise = extent.mul_(1e-2 * PRECISION[z.dtype].tol) * scale.unit
     is_weak = push.abs() <= noise
     if (separable := problem.region.separable()) is not None:
         is_weak[:, : problem.n] &= separable
-    u = z - push.masked_fill_(is_weak, 0)
-    multipliers, threshold = problem.split(u)[1], problem.split(noise)[1]
-    multipliers.masked_fill_(
-        (multipliers.abs() <= threshold) & (problem.rows.floor == 0), 0
-    )
+    u = z - push.masked_fill_(is_weak, 0.0)
+    multipliers = problem.split(u)[1]
+    is_idle = multipliers.abs() <= problem.split(noise)[1]
+    if problem.rows.has_equalities:
+        is_idle &= problem.rows.floor == 0.0
+    multipliers.masked_fill_(is_idle, 0.0)
     return u

@@ -23,15 +23,30 @@ def has_other_leaves(outputs: list[Tensor], own: Tensor) -> bool:
     return False
 
 
-def with_graph_of(value: Tensor, source: Tensor, solved: Tensor) -> Tensor:
-    """Return ``value`` with the derivatives of ``source`` where ``solved``."""
-    return torch.where(solved, value + (source - source.detach()), value)
+def with_graph_of(value: Tensor, source: Tensor, solved: Tensor, order: int) -> Tensor:
+    """Return ``value`` with the derivatives of ``source`` where ``solved``.
+
+    A derivative beyond ``order`` raises an error.
+    """
+    grafted: Tensor = _Graft.apply(source, value, solved, order)
+    return grafted
 
 
-def limit_order(z: Tensor, order: int, remedy: str) -> Tensor:
-    """Return ``z``, so marked that a derivative beyond ``order`` raises an error."""
-    zeros: Tensor = _Tripwire.apply(z, order, remedy)
-    return z + zeros
+class _Graft(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, source: Tensor, value: Tensor, solved: Tensor, order: int
+    ) -> Tensor:
+        ctx.save_for_backward(source)
+        ctx.solved, ctx.order = solved, order
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
+        gradient = torch.where(ctx.solved, gradient, 0.0)
+        if torch.is_grad_enabled():
+            gradient = gradient + _Tripwire.apply(*ctx.saved_tensors, ctx.order - 1)
+        return gradient, None, None, None
 
 
 class _Tripwire(torch.autograd.Function):
@@ -42,22 +57,22 @@ class _Tripwire(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, z: Tensor, order: int, remedy: str) -> Tensor:
+    def forward(ctx: Any, z: Tensor, order: int) -> Tensor:
         ctx.save_for_backward(z)
-        ctx.order, ctx.remedy = order, remedy
+        ctx.order = order
         return z.new_zeros(()).expand_as(z)
 
     @staticmethod
-    def backward(ctx: Any, _: Tensor) -> tuple[Tensor | None, None, None]:
+    def backward(ctx: Any, _: Tensor) -> tuple[Tensor | None, None]:
         if ctx.order == 0:
             raise RuntimeError(
                 "A derivative of higher order than the solver provides was taken "
-                f"through an equilibrium. {ctx.remedy}"
+                "through an equilibrium. Use backward=Implicit(order=2) for second "
+                "derivatives, the most there is."
             )
         if not torch.is_grad_enabled():
-            return None, None, None
-        (z,) = ctx.saved_tensors
-        return _Tripwire.apply(z, ctx.order - 1, ctx.remedy), None, None
+            return None, None
+        return _Tripwire.apply(*ctx.saved_tensors, ctx.order - 1), None
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Gradients from the optimality conditions."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,8 @@ from torch import Tensor
 
 from torchgnep.differentiation.base import Differentiation, Equilibrium
 from torchgnep.differentiation.graph import has_other_leaves
+from torchgnep.optimality.batched import largest
+from torchgnep.optimality.linearization import OperatorSlope
 from torchgnep.optimality.scale import PRECISION
 from torchgnep.optimality.system import NormalSystem
 
@@ -47,31 +50,35 @@ class Implicit(Differentiation):
         return self.order
 
     def _attach(self, equilibrium: Equilibrium) -> Tensor | None:
-        problem, scale, solved = (
-            equilibrium.problem,
-            equilibrium.scale,
-            equilibrium.solved,
-        )
-        leaf = u = equilibrium.u.detach().requires_grad_()
-        inverse = None
+        problem, scale, u = equilibrium.problem, equilibrium.scale, equilibrium.u
+        # Callbacks record their graph only for a point that has one.
+        leaf = equilibrium.z.detach().requires_grad_(not problem.has_matrix)
+        projected, inverse = problem.project(u, scale.metric), None
         for _ in range(self.order):
-            projected = problem.project(u, scale.metric)
             # At the solution itself, not at its projection, which is a rounding off.
-            z = equilibrium.z + (projected - projected.detach())
-            normal = (scale.metric * problem.operator(z) + u - z) / scale.unit
+            has_moved = projected.requires_grad
+            z = leaf + (projected - projected.detach()) if has_moved else leaf
+            operator = problem.operator(z)
             if inverse is None:
-                if not has_other_leaves([normal], leaf):
+                if not has_other_leaves([operator, z], leaf):
                     return None
-                inverse = _Inverse(equilibrium, self.max_iterations)
-            change = (normal - normal.detach()).masked_fill(~solved, 0)
-            u = u - scale.unit * _Solve.apply(change, inverse, False, True)
-        return problem.project(u, scale.metric)
+                slope = OperatorSlope(problem, z, operator)
+                inverse = _Inverse(equilibrium, slope, self.max_iterations)
+            normal = scale.row_factor * operator
+            if has_moved:
+                normal = torch.addcdiv(normal, u - z, scale.unit)
+            change = _Solve.apply(normal, inverse, False, True)
+            u = torch.addcmul(u, scale.unit, change, value=-1)
+            projected = problem.project(u, scale.metric)
+        return projected
 
 
 class _Inverse:
     """Solves with the normal map's Jacobian at the solution, and checks each solve."""
 
-    def __init__(self, equilibrium: Equilibrium, max_products: int) -> None:
+    def __init__(
+        self, equilibrium: Equilibrium, slope: OperatorSlope, max_products: int
+    ) -> None:
         self._solved, self._report = equilibrium.solved, equilibrium.report
         self._max_products = max_products
         self._problem = equilibrium.problem
@@ -82,25 +89,24 @@ class _Inverse:
                 equilibrium.scale,
                 equilibrium.plan,
                 equilibrium.u,
-                point=equilibrium.z,
+                slope=slope,
             )
 
     def __call__(self, rhs: Tensor, transpose: bool) -> Tensor:
         self._check_usable(rhs)
         tol = PRECISION[rhs.dtype].backward_tol
         # A NaN from the loss is passed on, as any layer would, but not solved for.
-        is_finite = rhs.isfinite().all(-1, keepdim=True)
-        size = rhs.abs().amax(-1, keepdim=True)
-        wanted = self._solved & is_finite & (size > 0)
-        with torch.autocast(rhs.device.type, enabled=False):
-            scaled = (rhs / size).masked_fill_(~wanted, 0)
+        size = torch.where(self._solved, largest(rhs), 0.0)
+        size.nan_to_num_(torch.nan, torch.nan)
+        device = rhs.device.type
+        is_cast = torch.is_autocast_enabled(device)
+        with torch.autocast(device, enabled=False) if is_cast else nullcontext():
+            scaled = (rhs / size).nan_to_num_(0.0, 0.0, 0.0)
             y, error = self._system.solve(
                 scaled, transpose, 0.5 * tol, self._max_products
             )
-        error = error.masked_fill(~wanted, 0)
         self._report(error, ~(error <= tol))
-        y = torch.where(wanted, y.nan_to_num(0, 0, 0) * size, 0)
-        return y.masked_fill(self._solved & ~is_finite, torch.nan)
+        return y.nan_to_num_(0.0, 0.0, 0.0).mul_(size)
 
     def _check_usable(self, rhs: Tensor) -> None:
         functorch = torch._C._functorch

@@ -59,7 +59,9 @@ def exact(value: Data) -> Tensor:
 
 def shape_of(value: Data) -> tuple[int, ...]:
     """Return the shape of any kind of data."""
-    return tuple(value.shape if isinstance(value, Tensor) else np.shape(value))
+    if isinstance(value, Tensor):
+        return tuple(value.shape)
+    return () if isinstance(value, float) else np.shape(value)
 
 
 def as_shape(shape: int | Sequence[int], role: str) -> tuple[int, ...]:

@@ -57,6 +57,9 @@ class Box(Domain):
         return projections.clip(x, like(self.lower, x), like(self.upper, x))
 
     def _fault(self, batch_shape: tuple[int, ...], shape: tuple[int, ...]) -> str:
+        low, high = self.lower, self.upper
+        if isinstance(low, float) and isinstance(high, float) and low < high:
+            return ""
         for role, bound in (("lower", self.lower), ("upper", self.upper)):
             if fault := _misfit(f"{role} bound", bound, batch_shape + shape):
                 return fault

@@ -1,6 +1,5 @@
 """Records whose tensors have one row a sample, and operations on such rows."""
 
-import copy
 from typing import Self
 
 import torch
@@ -10,9 +9,15 @@ from torch import Tensor
 class PerSample:
     """A record in which every tensor attribute has the samples as its first axis."""
 
+    def _copy(self) -> Self:
+        """Return a shallow copy, several times as fast as ``copy.copy``."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
     def select(self, index: Tensor) -> Self:
         """Return the record of the samples in ``index``."""
-        chosen = copy.copy(self)
+        chosen = self._copy()
         for name, value in vars(self).items():
             if isinstance(value, Tensor):
                 setattr(chosen, name, value.index_select(0, index))
@@ -26,7 +31,7 @@ class PerSample:
             return other
         if other is self or not mask.any():
             return self
-        merged = copy.copy(self)
+        merged = self._copy()
         for name, value in vars(self).items():
             if isinstance(value, Tensor):
                 setattr(merged, name, torch.where(mask, getattr(other, name), value))
@@ -37,7 +42,7 @@ class PerSample:
     def put(self, places: Tensor, mask: Tensor, other: Self) -> Self:
         """Return a copy with ``other``'s samples in ``mask`` at their ``places``."""
         index = mask[:, 0].nonzero()[:, 0]
-        result = copy.copy(self)
+        result = self._copy()
         for name, value in vars(self).items():
             new = getattr(other, name)
             if isinstance(value, Tensor):

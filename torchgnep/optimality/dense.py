@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgnep.optimality.batched import PerSample, times
-from torchgnep.optimality.linearization import ProjectionSlope
+from torchgnep.optimality.linearization import OperatorSlope, ProjectionSlope
 
 _CACHED_ENTRIES = 2**18
 
@@ -38,40 +38,43 @@ class ReducedMatrix(PerSample):
     @classmethod
     def gather(
         cls,
-        operator: Tensor,
+        operator: OperatorSlope,
         projection: ProjectionSlope,
         scales: tuple[Tensor, Tensor],
         ridge: Tensor,
         wanted: Tensor,
     ) -> "ReducedMatrix":
         """Cut the matrix out of H, ``operator``, for the samples in ``wanted``."""
-        samples = wanted[:, 0].nonzero()[:, 0]
-        is_free = projection.is_free.index_select(0, samples)
-        entries = _free_first(is_free)
-        places = torch.add(entries, samples[:, None], alpha=is_free.shape[-1])
-        kept = is_free.gather(1, entries)
+        samples = wanted.nonzero()[:, :1]
+        index = samples.squeeze(1)
+        is_free = projection.is_free.index_select(0, index)
+        kept, entries = is_free.sort(dim=-1, descending=True, stable=True)
+        count = max(int(kept.any(0).sum()), 1)
+        kept, entries = kept[:, :count].to(ridge.dtype), entries[:, :count]
+        places = torch.add(entries, samples, alpha=is_free.shape[-1])
         left, right = (scale.take(places) for scale in scales)
-        ridge = ridge.index_select(0, samples)
+        ridge = ridge.index_select(0, index)
 
-        matrix = _submatrix(operator, samples, entries)
-        if not matrix.sum().isfinite():
+        matrix = _submatrix(operator.matrix, places, entries)
+        if operator.may_be_infinite and not matrix.sum().isfinite():
             # A slope may be infinite at a bound, where it does not matter.
-            matrix.masked_fill_(~(kept[:, :, None] & kept[:, None]), 0)
-        matrix *= (left * kept)[:, :, None]
-        if projection.diagonal is not None:
-            slope = projection.diagonal.take(places)
-            matrix *= (right * slope)[:, None]
-            matrix.diagonal(0, 1, 2).add_(torch.addcmul(1 - slope, ridge, slope))
+            matrix.masked_fill_(kept[:, :, None] * kept[:, None] == 0, 0)
+        matrix.mul_((left * kept).unsqueeze(2))
+        slope = kept if projection.is_binary else projection.diagonal
+        if slope is not None:
+            slope = slope if projection.is_binary else slope.take(places)
+            matrix.mul_((right * slope).unsqueeze(1))
+            matrix.diagonal(0, 1, 2).add_(torch.addcmul(1.0 - slope, ridge, slope))
         else:
             matrix *= right[:, None]
             matrix.diagonal(0, 1, 2).add_(ridge)
-            slope = _submatrix(projection.matrix, samples, entries)
+            slope = _submatrix(projection.matrix, places, entries)
             matrix = matrix @ slope
             # I - D is formed first: adding 1 to a tiny entry would round it away.
             slope.neg_().diagonal(0, 1, 2).add_(1)
             matrix += slope
         # The transpose is in the column order that LAPACK needs.
-        return cls(samples, places, left, right, matrix.mT)
+        return cls(index, places, left, right, matrix.mT)
 
     def select(self, index: Tensor) -> Self:
         """Return the matrices in ``index``, still in column order."""
@@ -86,40 +89,32 @@ class ReducedMatrix(PerSample):
         shifted = self.places + size * (samples - self.samples)[:, None]
         return replace(self, samples=samples, places=shifted)
 
-    def factored(self) -> "ReducedMatrix":
-        """Return the LU factors, which overwrite this matrix.
+    def factor(self) -> Self:
+        """Overwrite the matrix with its LU factors, and return it.
 
         A singular matrix gives infinities, not an error.
         """
-        pivots = torch.empty_like(
-            self.places, dtype=torch.int32, memory_format=torch.contiguous_format
-        )
-        torch.linalg.lu_factor_ex(
-            self.values, out=(self.values, pivots, pivots.new_empty(0))
-        )
-        return replace(self, pivots=pivots)
+        self.pivots = self.places.new_empty(self.places.shape, dtype=torch.int32)
+        outputs = self.values, self.pivots, self.pivots.new_empty(0)
+        torch.linalg.lu_factor_ex(self.values, out=outputs)
+        return self
 
-    def solve(
-        self,
-        rhs: Tensor,
-        out: Tensor,
-        transpose: bool,
-        scales: tuple[Tensor, Tensor] | None = None,
-    ) -> Tensor:
-        """Write the solution for ``rhs``, (B, N), into ``out``, by the LU factors.
+    def solve(self, rhs: Tensor) -> Tensor:
+        """Return the solution for ``rhs``, (B, N), by the LU factors."""
+        y = self._solve(rhs.take(self.places), False)
+        return self._put(rhs.new_zeros(rhs.shape), y)
 
-        ``scales`` are those of the system to solve, if not the ones factored.
-        """
-        reduced, after = rhs.take(self.places), None
-        if scales is not None:
-            rows = self.left / scales[0].take(self.places)
-            columns = self.right / scales[1].take(self.places)
-            before, after = (columns, rows) if transpose else (rows, columns)
-            reduced = reduced * before
-        y = torch.linalg.lu_solve(
-            self.values, self.pivots, reduced.unsqueeze(-1), adjoint=not transpose
-        ).squeeze(-1)
-        return self._put(out, y if after is None else y * after)
+    def solve_unscaled(self, rhs: Tensor, out: Tensor, transpose: bool) -> None:
+        """Solve without ``left`` and ``right``; overwrite the samples in ``out``."""
+        first, last = (self.right, self.left) if transpose else (self.left, self.right)
+        y = self._solve(rhs.take(self.places).mul_(first), transpose)
+        self._put(out.index_fill_(0, self.samples, 0.0), y.mul_(last))
+
+    def _solve(self, rhs: Tensor, transpose: bool) -> Tensor:
+        y: Tensor = torch.linalg.lu_solve(
+            self.values, self.pivots, rhs.unsqueeze(-1), adjoint=not transpose
+        )
+        return y.squeeze(-1)
 
     def least_squares(self, rhs: Tensor, transpose: bool) -> Tensor:
         """Return the shortest least-squares solution for ``rhs``, (B, N)."""
@@ -134,27 +129,16 @@ class ReducedMatrix(PerSample):
         return out
 
 
-def _free_first(is_free: Tensor) -> Tensor:
-    """Return each sample's free entries, and then pinned ones, (S, k)."""
-    batch, size = is_free.shape
-    free_so_far = is_free.cumsum(-1)
-    total, order = free_so_far[:, -1:], torch.arange(size, device=is_free.device)
-    pinned_rank = total + order - free_so_far
-    rank = torch.addcmul(pinned_rank, is_free, free_so_far - 1 - pinned_rank)
-    entries = torch.empty_like(rank).scatter_(1, rank, order.expand(batch, -1))
-    return entries[:, : max(int(total.max()), 1)]
-
-
-def _submatrix(matrix: Tensor, samples: Tensor, entries: Tensor) -> Tensor:
+def _submatrix(matrix: Tensor, places: Tensor, entries: Tensor) -> Tensor:
     """Return ``matrix[sample][entries][:, entries]`` for each sample."""
     size, (batch, count) = matrix.shape[-1], entries.shape
-    rows = entries if len(matrix) == 1 else samples[:, None] * size + entries
-    result = matrix.new_empty(batch, count, count)
+    rows = entries if matrix.shape[0] == 1 else places
+    columns = entries.unsqueeze(1).expand(-1, count, -1)
+    all_rows, result = matrix.view(-1, size), matrix.new_empty(batch, count, count)
     # In parts whose rows fit in the cache.
     step = max(_CACHED_ENTRIES // (count * size), 1)
-    for first in range(0, batch, step):
-        part = slice(first, first + step)
-        chosen = matrix.view(-1, size).index_select(0, rows[part].flatten())
-        columns = entries[part, None].expand(-1, count, -1)
-        torch.gather(chosen.view(-1, count, size), 2, columns, out=result[part])
+    parts = [v.split(step) if step < batch else (v,) for v in (rows, columns, result)]
+    for own_rows, own_columns, out in zip(*parts, strict=True):
+        chosen = all_rows.index_select(0, own_rows.flatten())
+        torch.gather(chosen.view(-1, count, size), 2, own_columns, out=out)
     return result

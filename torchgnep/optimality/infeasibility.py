@@ -26,11 +26,7 @@ class LeastViolation(Problem):
     def __init__(self, problem: Problem, weights: Tensor) -> None:
         vars(self).update(vars(problem))
         self._weights = weights
-
-    @property
-    def has_matrix(self) -> bool:
-        """False: the game's matrix is not that of this operator."""
-        return False
+        self.has_matrix = False  # The game's matrix is not that of this operator.
 
     def operator(self, z: Tensor) -> Tensor:
         """Return the operator above, (B, n + m)."""

@@ -17,21 +17,30 @@ class OperatorSlope:
     backward pass is right even if the variables that they captured have moved on.
     """
 
-    def __init__(self, problem: Problem, z: Tensor) -> None:
-        self._problem, self._z = problem, z
+    def __init__(
+        self, problem: Problem, z: Tensor, recorded: Tensor | None = None
+    ) -> None:
+        """``recorded`` is the operator with its graph from ``z``, if there is one."""
+        self._problem, self.point = problem, z.detach()
         self._graph: GraphJacobian | None = None
         if problem.has_matrix:
             return
-        with torch.enable_grad():
-            point = z.detach().requires_grad_()
-            value = problem.operator(point)
-        self._graph = GraphJacobian(value, point)
-        self.value = value.detach()
+        if recorded is None:
+            with torch.enable_grad():
+                z = z.detach().requires_grad_()
+                recorded = problem.operator(z)
+        self._graph = GraphJacobian(recorded, z)
+        self.value = recorded.detach()
+
+    @property
+    def may_be_infinite(self) -> bool:
+        """Whether H can have infinite entries although the operator is finite."""
+        return not self._problem.is_affine
 
     @cached_property
     def value(self) -> Tensor:
         """The operator at z."""
-        return self._problem.operator(self._z)
+        return self._problem.operator(self.point)
 
     def product(self, v: Tensor, transpose: bool) -> Tensor:
         """Return ``H @ v`` or ``H.T @ v``, (B, N)."""
@@ -57,7 +66,6 @@ class ProjectionSlope:
     """The Jacobian D of ``problem.project`` at u. It is symmetric, between 0 and 1.
 
     Attributes:
-        value: The projection, (B, N).
         is_binary: Whether D is diagonal with entries 0 and 1, as for boxes.
     """
 
@@ -65,15 +73,20 @@ class ProjectionSlope:
         self, problem: Problem, u: Tensor, step: Tensor, softness: Tensor | None = None
     ) -> None:
         self._problem, self._u = problem, u
+        self._step = step
         self.is_binary = softness is None and not problem.region.coupled
         if self.is_binary:
-            self.value = problem.project(u, step)
             return
         with torch.enable_grad():
             point = u.detach().requires_grad_()
             value = problem.project(point, step, softness)
         self._graph = GraphJacobian(value, point)
         self.value = value.detach()
+
+    @cached_property
+    def value(self) -> Tensor:
+        """The projection, (B, N)."""
+        return self._problem.project(self._u, self._step)
 
     @cached_property
     def diagonal(self) -> Tensor | None:

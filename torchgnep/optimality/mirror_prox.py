@@ -59,8 +59,22 @@ def mirror_prox_step(
         middle = torch.lerp(average, base, alpha)
         middle_gradient = vi.gradient(middle)
         origin = torch.addcmul(base, step, middle_gradient, value=-1)
-    leading = vi.project(torch.addcmul(origin, step, base_value, value=-1), step)
-    leading_value = vi.operator(leading)
-    base = vi.project(torch.addcmul(origin, step, leading_value, value=-1), step)
+    leading, leading_value, base = extragradient(
+        vi.operator, vi.project, origin, base_value, step
+    )
     average = torch.lerp(average, leading, alpha)
     return Step(middle, middle_gradient, leading, leading_value, base, average)
+
+
+def extragradient(
+    operator: Callable[[Tensor], Tensor],
+    project: Callable[[Tensor, Tensor], Tensor],
+    origin: Tensor,
+    value: Tensor,
+    step: Tensor,
+    lead: float = 1.0,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return ``z = P(origin - lead step value)``, F(z), ``P(origin - step F(z))``."""
+    leading = project(torch.addcmul(origin, step, value, value=-lead), step)
+    value = operator(leading)
+    return leading, value, project(torch.addcmul(origin, step, value, value=-1), step)

@@ -20,7 +20,6 @@ DENSE_FIRST_SIZE = 400
 DENSE_FALLBACK_SIZE = 4000
 # The most numbers in a batch of dense Jacobians. About four copies are needed.
 MAX_DENSE_ENTRIES = 2**28
-_SMALL_SIZE = 32
 
 
 @dataclass
@@ -34,7 +33,7 @@ class LinearPlan:
         can_afford_dense: Whether the polish should do so yet.
         schur: If set, the Krylov method is preconditioned with it.
         keeps_factors: Whether a backward pass may follow, and profit from old factors.
-        factors: The polish's last factors of each sample, for that pass to reuse.
+        factors: The polish's factors, for that pass to reuse; the newest last.
     """
 
     is_dense: bool
@@ -62,23 +61,23 @@ class LinearPlan:
                 f"{size}, {entries:.1e} numbers; the limit is {MAX_DENSE_ENTRIES:.1e}. "
                 "Use linear_solver='auto' or 'krylov', or a smaller batch."
             )
-        # Factoring a small matrix that is at hand costs less than keeping track.
         keeps = torch.is_grad_enabled() and problem.has_learned_data
-        keeps &= size > _SMALL_SIZE or not problem.has_matrix
         if name != "auto":
             return cls(name == "dense", False, accelerate, keeps)
         is_dense = fits and size <= DENSE_FIRST_SIZE
         return cls(is_dense, fits and size <= DENSE_FALLBACK_SIZE, accelerate, keeps)
 
     def remember(self, factors: ReducedMatrix, batch: int) -> None:
-        """Keep ``factors``, in place of older ones of the same samples."""
-        is_kept = torch.ones(batch, dtype=torch.bool, device=factors.samples.device)
-        is_kept.index_fill_(0, factors.samples, False)
-        kept = []
-        for older in self.factors:
-            index = is_kept.index_select(0, older.samples).nonzero()[:, 0]
-            if len(index) == len(older.samples):
-                kept.append(older)
-            elif len(index):
-                kept.append(older.select(index))
-        self.factors = [*kept, factors]
+        """Keep ``factors``. Those that they replace go once they take much room."""
+        self.factors.append(factors)
+        if sum(part.samples.shape[0] for part in self.factors) <= 1.5 * batch:
+            return
+        is_open = torch.ones(batch, dtype=torch.bool, device=factors.samples.device)
+        newest = []
+        for part in reversed(self.factors):
+            index = is_open.index_select(0, part.samples).nonzero()[:, 0]
+            is_open.index_fill_(0, part.samples, False)
+            if len(index):
+                is_whole = len(index) == len(part.samples)
+                newest.append(part if is_whole else part.select(index))
+        self.factors = newest[::-1]

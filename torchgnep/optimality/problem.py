@@ -10,12 +10,15 @@ from torch import Tensor
 from torchgnep.model import projections
 from torchgnep.model.game import Game, QuadraticGame
 from torchgnep.optimality.audit import audit_hiding, audit_mixing, audit_samples
-from torchgnep.optimality.batched import join_data, times
+from torchgnep.optimality.batched import join_data, pick, times
 from torchgnep.optimality.field import AffineField, AutogradField
 from torchgnep.optimality.inspection import inspect, noise
 from torchgnep.optimality.region import Region
 from torchgnep.optimality.row_groups import DenseRows
-from torchgnep.optimality.rows import Rows
+from torchgnep.optimality.rows import MAX_SLACK, Rows
+
+# Up to this size the operator's matrix is assembled, however little data fills it.
+_FREE_ENTRIES = 2**26
 
 
 @dataclass
@@ -37,6 +40,8 @@ class Problem:
         batch: B, the number of samples.
         n: The number of variables.
         m: The number of constraint rows.
+        is_affine: Whether the operator is given by matrices alone.
+        has_matrix: Whether they are dense, and joined into one ``matrix``.
         places: (B,), the samples' indices in the whole batch, if some were dropped.
         template: An empty tensor with the dtype and device of the solve.
         gradient_fault: Why the solution cannot be differentiated, or ''.
@@ -63,6 +68,8 @@ class Problem:
             self.layout.size,
             self.rows.layout.size,
         )
+        self.is_affine = isinstance(self.field, AffineField) and self.rows.is_linear
+        self.has_matrix = self._suits_matrix()
         self.work = Work()
         self.places: Tensor | None = None
         self._noise: dict[tuple[int, int], Tensor] = {}
@@ -119,9 +126,11 @@ class Problem:
         """Return ``(F + J.T @ lam, -g)``, (B, n + m). It has a graph if ``z`` has."""
         if not self.m:
             return self.gradient(z)
-        if "matrix" in vars(self) and not z.requires_grad:  # One product, not three.
+        if (
+            "matrix" in vars(self) and not torch.is_grad_enabled()
+        ):  # One product, not three.
             self.work.gradient_evaluations += 1
-            return times(z, self.matrix.mT).add_(self._offset)
+            return times(z, self.matrix.mT).add_(self.offset)
         x, multipliers = self.split(z)
         values, pull = self.rows.linearize(x)
         return self.join(self.gradient(x) + pull(multipliers, True), -values)
@@ -133,8 +142,12 @@ class Problem:
 
         ``step`` and ``softness`` are as in ``Region.project``.
         """
-        if softness is None and not self.region.coupled and not u.requires_grad:
-            return torch.clamp(u, *self._bounds[:2])
+        is_learned = self.region.is_learned and torch.is_grad_enabled()
+        if softness is None and not self.region.coupled and not is_learned:
+            if not u.requires_grad:
+                return torch.clamp(u, *self.bounds)
+            fixed = u.detach()
+            return torch.where(self.is_free(fixed), u, fixed.clamp(*self.bounds))
         x, multipliers = self.split(u)
         floor = self.rows.floor
         if softness is None:
@@ -147,53 +160,59 @@ class Problem:
 
     def is_free(self, u: Tensor) -> Tensor:
         """Tell which entries of ``u`` no bound or sign pins, (B, n + m)."""
-        _, upper, least_free = self._bounds
-        return (u >= least_free) & (u <= upper)
+        return (u >= self._least_free) & (u <= self.bounds[1])
 
     @cached_property
-    def _bounds(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The lower and upper bounds on z, and the least value that counts as free."""
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        """The lower and the upper bounds on z, (B or 1, n + m or 1), detached."""
         lower, upper = self.region.lower.detach(), self.region.upper.detach()
-        least_free = torch.where(lower < upper, lower, torch.inf)
         if not self.m:
-            return lower, upper, least_free
+            return lower, upper
         floor = self.rows.floor[None]
-        dual = (
-            floor,
-            torch.full_like(floor, torch.inf),
-            floor + torch.finfo(floor.dtype).tiny,
+        return (
+            join_data([lower.expand(-1, self.n), floor], -1),
+            join_data(
+                [upper.expand(-1, self.n), torch.full_like(floor, torch.inf)], -1
+            ),
         )
-        pairs = zip((lower, upper, least_free), dual, strict=True)
-        lower, upper, least_free = (
-            join_data([x.expand(-1, self.n), v], -1) for x, v in pairs
-        )
-        return lower, upper, least_free
 
     @cached_property
-    def _offset(self) -> Tensor:
+    def _least_free(self) -> Tensor:
+        """The least values that count as free. A multiplier of 0 is pinned."""
+        lower, upper = self.bounds
+        least = torch.where(lower < upper, lower, torch.inf)
+        least[:, self.n :] += torch.finfo(least.dtype).tiny
+        return least
+
+    @cached_property
+    def offset(self) -> Tensor:
         """The operator at zero, if ``has_matrix``."""
         assert isinstance(self.field, AffineField)
-        zero = self.template.new_zeros(self.batch, self.n)
-        return join_data([self.field.q.detach(), -self.rows.values(zero).detach()], -1)
+        (rows,) = self.rows.groups or (None,)
+        if not isinstance(rows, DenseRows):
+            return self.field.q.detach()
+        slack = rows.b.detach().clamp(max=MAX_SLACK - self.rows.floor)
+        return join_data([self.field.q.detach(), slack], -1)
 
     def split(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return the variables and the multipliers."""
-        return z[..., : self.n], z[..., self.n :]
+        x, multipliers = z.split_with_sizes((self.n, self.m), -1)
+        return x, multipliers
 
     def join(self, x: Tensor, multipliers: Tensor) -> Tensor:
         """Return z."""
         return torch.cat([x, multipliers], dim=-1) if self.m else x
 
-    @property
-    def is_affine(self) -> bool:
-        """Whether the operator is given by matrices alone."""
-        return isinstance(self.field, AffineField) and self.rows.is_linear
-
-    @property
-    def has_matrix(self) -> bool:
-        """Whether the operator is given by dense matrices alone."""
-        dense = all(isinstance(group, DenseRows) for group in self.rows.groups)
-        return dense and self.is_affine
+    def _suits_matrix(self) -> bool:
+        """Tell whether there is a dense matrix, not far larger than the data."""
+        groups = self.rows.groups
+        if not isinstance(self.field, AffineField) or not all(
+            isinstance(group, DenseRows) for group in groups
+        ):
+            return False
+        data = [self.field.M, *(g.weighted for g in groups if isinstance(g, DenseRows))]
+        entries = max(part.shape[0] for part in data) * (self.n + self.m) ** 2
+        return entries <= max(_FREE_ENTRIES, 8 * sum(part.numel() for part in data))
 
     @cached_property
     def matrix(self) -> Tensor:
@@ -206,9 +225,15 @@ class Problem:
         M, A, weighted = self.field.M.detach(), rows.A.detach(), rows.weighted.detach()
         size = self.n + self.m
         matrix = M.new_empty(max(len(M), len(A), len(weighted)), size, size)
-        top, bottom = matrix[:, : self.n], matrix[:, self.n :]
-        top[..., : self.n], top[..., self.n :] = M, weighted.mT
-        bottom[..., : self.n], bottom[..., self.n :] = -A, 0
+        sizes = self.n, self.m
+        top, bottom = (
+            part.split_with_sizes(sizes, 2)
+            for part in matrix.split_with_sizes(sizes, 1)
+        )
+        top[0].copy_(M)
+        top[1].copy_(weighted.mT)
+        bottom[0].copy_(A).neg_()
+        bottom[1].zero_()
         return matrix
 
     @property
@@ -220,8 +245,10 @@ class Problem:
         """Return the problem of the samples in ``index``, if ``can_select``."""
         assert isinstance(self.field, AffineField)
         chosen = copy.copy(self)
-        for cached in ("matrix", "_bounds", "_offset"):
-            vars(chosen).pop(cached, None)
+        for name in ("matrix", "offset", "_least_free"):
+            if name in vars(self):
+                setattr(chosen, name, pick(getattr(self, name), index))
+        chosen.bounds = pick(self.bounds[0], index), pick(self.bounds[1], index)
         chosen.batch = len(index)
         chosen.places = index if self.places is None else self.places[index]
         chosen.field = self.field.select(index)

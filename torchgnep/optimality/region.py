@@ -21,6 +21,7 @@ class Region:
     Attributes:
         lower: (B or 1, n or 1); infinite for players whose domain is no box.
         upper: Likewise.
+        is_learned: Whether either needs a gradient.
         coupled: The players whose domain ties their variables together.
         has_entropy: Whether some domain is a ``LogitSimplex``.
     """
@@ -39,6 +40,7 @@ class Region:
         self._is_bounded = any(box is not None for box in boxes)
         self.lower = self._bound([box.lower if box else -math.inf for box in boxes])
         self.upper = self._bound([box.upper if box else math.inf for box in boxes])
+        self.is_learned = self.lower.requires_grad or self.upper.requires_grad
 
     def _bound(self, bounds: list[Data]) -> Tensor:
         layout, template = self._layout, self._callbacks.template

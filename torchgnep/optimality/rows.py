@@ -32,6 +32,7 @@ class Rows:
     Attributes:
         layout: Where each constraint's rows lie, in the order of ``groups``.
         floor: (m,), the least multiplier: 0 for an inequality, -inf for an equality.
+        has_equalities: Whether any row is one.
         is_linear: Whether all constraints are given by matrices.
         has_potential: Whether the force is the gradient of the penalty. It is not if
             a constraint reads a player whom it does not bind, or has weights.
@@ -79,9 +80,10 @@ class Rows:
 
         self.layout = Layout(game.batch_shape, shapes)
         self.floor = template.new_zeros(self.layout.size)
-        for name, rows in self.layout.slices.items():
-            if game.constraints[name]._is_equality:
-                self.floor[rows] = -math.inf
+        equalities = [name for name in shapes if game.constraints[name]._is_equality]
+        for name in equalities:
+            self.floor[self.layout.slices[name]] = -math.inf
+        self.has_equalities = bool(equalities)
         self._least_value = self.floor - MAX_SLACK
         self.is_linear = not functions
         self.has_potential = not partial
@@ -115,8 +117,10 @@ class Rows:
     def squared_norms(self, x: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
         """Return the sums of ``J**2`` and of ``W J**2 * metric`` along rows, (B, m)."""
         parts = [group.squared_norms(x, metric) for group in self.groups]
-        plain = [part[0].expand(len(x), -1) for part in parts]
-        return self._join(plain, x), self._join([part[1] for part in parts], x)
+        if not parts:
+            return x[:, :0], x[:, :0]
+        plain = [part[0].expand(x.shape[0], -1) for part in parts]
+        return concatenate(plain), concatenate([part[1] for part in parts])
 
     def select(self, index: Tensor) -> "Rows":
         """Return the rows of the samples in ``index``. They must be linear."""

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgnep.optimality.batched import PerSample, largest
 from torchgnep.optimality.field import AffineField
@@ -48,11 +49,11 @@ PRECISION = {
 # tolerance: else a game without a solution would pass the test far enough away.
 _MAX_GROWTH = 1e3
 # Rows get less room, since the natural length already includes their distances.
-_MAX_GROWTH_FOR_ROWS = 30
+_MAX_GROWTH_FOR_ROWS = 30.0
 # Variables within this factor of their player's stiffest one share its step.
-_SAME_STEP_RANGE = 100
+_SAME_STEP_RANGE = 100.0
 # The constraints' forces count up to this many times the cost's own stiffness.
-_MAX_FORCE = 10
+_MAX_FORCE = 10.0
 
 
 @dataclass
@@ -93,63 +94,93 @@ class Scale(PerSample):
 
 def working_length(size: Tensor) -> Tensor:
     """Return ``size``, or 1 for a point at zero, which says nothing about lengths."""
-    return size.masked_fill(size <= PRECISION[size.dtype].least_size, 1)
+    return size.masked_fill(size <= PRECISION[size.dtype].least_size, 1.0)
 
 
 def measure(
     problem: Problem, z: Tensor, operator: Tensor, earlier: Scale | None = None
 ) -> Scale:
     """Measure the scale at ``z``, where ``problem.operator`` gives ``operator``."""
-    x, multipliers = problem.split(z)
+    (x, multipliers), (slope, slack) = problem.split(z), problem.split(operator)
     length = working_length(largest(x)) if earlier is None else earlier.length(x)
-    values, pull = problem.rows.linearize(x)
     if earlier is not None and problem.m:
         # The point has at least as far to go as it is from being feasible.
-        violation = (
-            values.clamp(min=problem.rows.floor) * problem.split(earlier.row_factor)[1]
-        )
+        violation = (-slack).clamp_(min=problem.rows.floor)
+        violation *= problem.split(earlier.row_factor)[1]
         length = torch.fmax(length, torch.minimum(largest(violation), earlier.reach))
-    force = pull(multipliers, True)
-    slope = problem.split(operator)[0]
-    gradient = slope - force
+    gradient, forces = _row_forces(problem, x, multipliers, slope)
     curvature = _curvature(problem, x, multipliers, slope, length)
+    step = _steps(problem, x, gradient, forces, curvature, length)
+
+    plain, weighted = problem.rows.squared_norms(x, step)
+    mean_step, gap = weighted / plain, slack.abs()
+    if not problem.rows.is_linear:
+        # What matters is a row's slope where it is zero, not here.
+        plain = plain + 2.0 * _row_curvature(problem, x, -slack, length) * gap
+    inverse_norms = plain.rsqrt()
+    norms, dual_step = _row_scales(slack, inverse_norms, mean_step, step, length)
+    if earlier is None:
+        travel = gradient.abs().div_(_player_max(problem, curvature))
+        distance = (gap * inverse_norms).masked_fill_(slack >= MAX_SLACK, 0.0)
+        moves = torch.cat([travel, distance, length], dim=-1)
+        reach = moves.nan_to_num_(0.0, 0.0).amax(-1, keepdim=True)
+    else:
+        reach = earlier.reach
+    unit = problem.join(torch.ones_like(x), norms * dual_step)
+    metric = problem.join(step, dual_step)
+    if problem.is_affine:  # No step is ever longer than the curvature allows.
+        ratios = problem.join((step * curvature).reciprocal_(), norms * inverse_norms)
+        leniency = largest(ratios).nan_to_num_(math.inf, math.inf)
+    else:
+        leniency = torch.full_like(reach, math.inf)
+    return Scale(metric, unit, metric / unit, reach, z, leniency)
+
+
+def _row_forces(
+    problem: Problem, x: Tensor, multipliers: Tensor, slope: Tensor
+) -> tuple[Tensor, Tensor | None]:
+    """Return the pseudo-gradient, and the size of the rows' forces if there are any."""
+    if not multipliers.any():
+        return slope, None
+    pull = problem.rows.linearize(x)[1]
+    force = pull(multipliers, True)
+    # With random signs, forces that cancel each other still show.
+    scattered = pull(multipliers * problem.noise(0, problem.m), True)
+    return slope - force, torch.maximum(force.abs(), scattered.abs()).nan_to_num_(0, 0)
+
+
+def _steps(
+    problem: Problem,
+    x: Tensor,
+    gradient: Tensor,
+    forces: Tensor | None,
+    curvature: Tensor,
+    length: Tensor,
+) -> Tensor:
+    """Return one over the stiffness of each variable, (B, n)."""
+    is_curved = None
+    if problem.is_affine:  # Its curvature is exact, and no step can go too far.
+        pushes = gradient.abs() if forces is None else gradient.abs().add_(forces)
+        share = pushes.div_(curvature).amax(-1, keepdim=True)
+        is_curved = share < _MAX_FORCE * length
+        if is_curved.all():
+            return _share_steps(problem, curvature).reciprocal()
 
     # Forces matter where curvature is missing, as with linear costs.
-    forces = _effective_gradient(problem, x, gradient, length)
-    stiffness = torch.maximum(curvature, forces.div_(length))
+    own = _effective_gradient(problem, x, gradient, length).div_(length)
+    stiffness = torch.maximum(curvature, own)
     if problem.m:
-        # With random signs, forces that cancel each other still show.
-        scattered = pull(multipliers * problem.noise(0, problem.m), True)
-        forces = torch.maximum(force.abs(), scattered.abs()).nan_to_num_(0, 0)
         # Alone, a force may be mere rounding error in a multiplier that should be 0.
         has_own = _player_max(problem, stiffness) > 0
         stiffness = torch.where(has_own, stiffness, _sample_max(stiffness))
+    if forces is not None:
         # Huge multipliers that cancel, or press on a bound, must not loosen the test.
         forces, most = forces.div_(length), _MAX_FORCE * _player_max(problem, stiffness)
         forces = torch.minimum(forces, most + PRECISION[x.dtype].rounding * forces)
         stiffness = torch.maximum(stiffness, forces)
-    step = _share_steps(problem, stiffness).reciprocal_()
-
-    plain, weighted = problem.rows.squared_norms(x, step)
-    mean_step = weighted / plain
-    if not problem.rows.is_linear:
-        # What matters is a row's slope where it is zero, not here.
-        plain = plain + 2 * _row_curvature(problem, x, values, length) * values.abs()
-    norms, dual_step = _row_scales(values, plain, mean_step, step, length)
-    if earlier is None:
-        travel = (gradient.abs() / _player_max(problem, curvature)).nan_to_num_(0, 0)
-        distance = (values / plain.sqrt()).nan_to_num_(0, 0, 0)
-        distance = distance.masked_fill(values <= -MAX_SLACK, 0)
-        reach = torch.maximum(torch.maximum(largest(travel), largest(distance)), length)
-    else:
-        reach = earlier.reach
-    unit = problem.join(x.new_ones(1, 1).expand_as(x), norms * dual_step)
-    metric = problem.join(step, dual_step)
-    leniency = torch.full_like(reach, math.inf)
-    if problem.is_affine:  # No step is ever longer than the curvature allows.
-        ratios = [1 / (step * curvature), norms / plain.sqrt()]
-        leniency = largest(problem.join(*ratios)).nan_to_num_(math.inf, math.inf)
-    return Scale(metric, unit.contiguous(), metric / unit, reach, z, leniency)
+    if is_curved is not None:
+        stiffness = torch.where(is_curved, curvature, stiffness)
+    return _share_steps(problem, stiffness).reciprocal()
 
 
 def _curvature(
@@ -225,6 +256,8 @@ def _share_steps(problem: Problem, stiffness: Tensor) -> Tensor:
     """
     least = torch.finfo(stiffness.dtype).tiny ** 0.5
     shared = _player_max(problem, stiffness)
+    if torch.add(shared, stiffness, alpha=-_SAME_STEP_RANGE).amax() < -least:
+        return shared.expand_as(stiffness)
     shared = torch.where(
         shared > least, shared, _sample_max(stiffness).clamp(min=least)
     )
@@ -248,16 +281,21 @@ def _row_curvature(
 
 
 def _row_scales(
-    values: Tensor, plain: Tensor, mean_step: Tensor, step: Tensor, length: Tensor
+    slack: Tensor,
+    inverse_norms: Tensor,
+    mean_step: Tensor,
+    step: Tensor,
+    length: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """Return each row's norm, and the step of its multiplier."""
-    plain = plain.nan_to_num(0, 0)
+    norms = inverse_norms.reciprocal().nan_to_num_(0.0, 0.0)
     # A row may be flat here, or so far away that its slope here means nothing.
-    far = (values.abs() / (_MAX_GROWTH * length)).nan_to_num_(0, 0)
-    far = torch.where((values > 0) & (plain > 0), far / _MAX_GROWTH, far)
-    norms = torch.maximum(plain.sqrt(), far)
-    norms = norms.masked_fill(norms == 0, 1)
-    is_known = (mean_step > 0) & (mean_step < math.inf)
+    far = (slack.abs() / (_MAX_GROWTH * length)).nan_to_num_(0.0, 0.0)
+    if not (norms > far).all():
+        far = torch.where((slack < 0) & (norms > 0), far / _MAX_GROWTH, far)
+        norms = torch.maximum(norms, far)
+        norms.masked_fill_(norms == 0, 1)
+    is_known = mean_step.nan_to_num_(0.0, 0.0) > 0.0
     mean_step = torch.where(is_known, mean_step, step.amax(-1, keepdim=True))
     return norms, (norms * mean_step * norms).reciprocal_()
 
@@ -267,21 +305,19 @@ def residuals(problem: Problem, scale: Scale, z: Tensor, operator: Tensor) -> Te
 
     Each is a distance in x, relative to ``scale.size``. All are 0 just at a solution.
     """
-    x, multipliers = problem.split(z)
-    step, dual_step = problem.split(scale.metric)
-    slope, slack = problem.split(operator)
-    moved = problem.region.project(torch.addcmul(x, step, slope, value=-1), step)
-    unit = problem.split(scale.unit)[1]
-    slack = slack * dual_step / unit
-    is_inequality = problem.rows.floor == 0
-    violation = slack.masked_fill(is_inequality & (slack > 0), 0)
-    unused = torch.minimum(slack.clamp(min=0), multipliers / unit) * is_inequality
+    (x, multipliers), (slope, slack) = problem.split(z), problem.split(operator)
+    step, size = problem.split(scale.metric)[0], scale.size(x)
     # Clamping would hide an infinite slope against a bound; that is fine, NaN is not.
-    size = scale.size(x)
+    moved = problem.region.project(torch.addcmul(x, step, slope, value=-1), step)
+    optimality = largest(moved.sub_(x)).div_(size)
+    if not problem.m:
+        return pad(optimality, (1, 1))
+    # Negative where a row is violated; positive where it is slack but has a price.
+    slack = slack * problem.split(scale.row_factor)[1]
+    gap = torch.minimum(slack, multipliers / problem.split(scale.unit)[1])
+    if problem.rows.has_equalities:
+        gap = torch.where(problem.rows.floor == 0.0, gap, -slack.abs())
     row_size = torch.minimum(size, _MAX_GROWTH_FOR_ROWS * scale.reach)
-    parts = [
-        largest(violation) / row_size,
-        largest(moved.sub_(x)) / size,
-        largest(unused) / size,
-    ]
-    return torch.cat(parts, dim=-1)
+    feasibility = gap.amin(-1, keepdim=True).clamp_(max=0.0).div_(row_size)
+    complementarity = gap.amax(-1, keepdim=True).clamp_(min=0.0).div_(size)
+    return torch.cat([feasibility, optimality, complementarity], dim=-1).abs_()

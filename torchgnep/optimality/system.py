@@ -44,12 +44,12 @@ class NormalSystem:
         plan: LinearPlan,
         u: Tensor,
         softness: Tensor | None = None,
-        point: Tensor | None = None,
+        slope: OperatorSlope | None = None,
     ) -> None:
         self._problem, self._plan = problem, plan
         self._projection = ProjectionSlope(problem, u, scale.metric, softness)
-        self.point = self._projection.value if point is None else point
-        self._slope = OperatorSlope(problem, self.point)
+        self._slope = slope or OperatorSlope(problem, self._projection.value)
+        self.point = self._slope.point
         self._scales = scale.row_factor, scale.unit
         self._least_ridge = PRECISION[u.dtype].ridge
 
@@ -84,8 +84,8 @@ class NormalSystem:
             y, and where it is of use, (B, 1).
         """
         plan, usable = self._plan, wanted
-        rhs = rhs if wanted.all() else rhs.masked_fill(~wanted, 0)
-        free_rhs = rhs.masked_fill(self.is_pinned, 0)
+        rhs = torch.where(wanted, rhs, 0.0)
+        free_rhs = rhs.masked_fill(self.is_pinned, 0.0)
         if not plan.is_dense:
             norm = length(free_rhs)
             multiply = partial(self._multiply_free, transpose=False, ridge=ridge)
@@ -102,8 +102,8 @@ class NormalSystem:
             may_turn = plan.may_turn_dense and plan.can_afford_dense
             plan.is_dense = may_turn and bool((error > accuracy * norm).any())
         if plan.is_dense:
-            factors = self._reduced(ridge + self._least_ridge, wanted).factored()
-            y, usable = factors.solve(free_rhs, rhs.new_zeros(rhs.shape), False), wanted
+            factors = self._reduced(ridge + self._least_ridge, wanted).factor()
+            y, usable = factors.solve(free_rhs), wanted
             if plan.keeps_factors:
                 plan.remember(
                     factors.within(self._problem.places, rhs.shape[-1]),
@@ -141,20 +141,20 @@ class NormalSystem:
             if (unsolved := error > target).any():
                 trial, trial_error = method(unsolved)
                 better = unsolved & (trial_error < error)
-                y, error = (
-                    torch.where(better, trial, y),
-                    torch.where(better, trial_error, error),
-                )
+                y = torch.where(better, trial, y)
+                error = torch.where(better, trial_error, error)
 
         def by_factors(
             factors: list[ReducedMatrix], wanted: Tensor
         ) -> tuple[Tensor, Tensor]:
-            def inverse(v: Tensor, going: Tensor) -> Tensor:
-                out = v.new_zeros(v.shape)
+            first, last = self._scales[::-1] if transpose else self._scales
+
+            def inverse(v: Tensor) -> Tensor:
+                out, unscaled = v.new_zeros(v.shape), v / first
                 for part in factors:
-                    if going.index_select(0, part.samples).any():
-                        part.solve(v, out, transpose, self._scales)
-                return out
+                    part.solve_unscaled(unscaled, out, transpose)
+                # The factors may have entries free that are pinned now.
+                return out.div_(last).masked_fill_(self.is_pinned, 0.0)
 
             return _refine(multiply, inverse, free_rhs, finest, wanted)
 
@@ -167,7 +167,7 @@ class NormalSystem:
         def by_new_factors(wanted: Tensor) -> tuple[Tensor, Tensor]:
             # With a tiny ridge any matrix factors; refinement removes its bias.
             ridge = torch.full_like(norm, self._least_ridge)
-            return by_factors([self._reduced(ridge, wanted).factored()], wanted)
+            return by_factors([self._reduced(ridge, wanted).factor()], wanted)
 
         def by_least_squares(wanted: Tensor) -> tuple[Tensor, Tensor]:
             reduced = self._reduced(torch.zeros_like(norm), wanted)
@@ -178,7 +178,9 @@ class NormalSystem:
             improve(partial(by_factors, self._plan.factors))
         if not self._plan.is_dense:
             improve(by_krylov)
-        if self._plan.is_dense or self._plan.may_turn_dense:
+        if (self._plan.is_dense or self._plan.may_turn_dense) and (
+            error > target
+        ).any():
             improve(by_new_factors)
             # Where there is no exact solution, what we have so far may be huge.
             missed = error > PRECISION[rhs.dtype].backward_tol * norm
@@ -210,9 +212,8 @@ class NormalSystem:
         return lambda v: solve(v).masked_fill_(self.is_pinned, 0)
 
     def _reduced(self, ridge: Tensor, wanted: Tensor) -> ReducedMatrix:
-        matrix = self._slope.matrix
         return ReducedMatrix.gather(
-            matrix, self._projection, self._scales, ridge, wanted
+            self._slope, self._projection, self._scales, ridge, wanted
         )
 
     def _coupling(self, v: Tensor, transpose: bool) -> Tensor:
@@ -239,19 +240,24 @@ class NormalSystem:
 
     def _with_pinned(self, y: Tensor, rhs: Tensor) -> Tensor:
         """Complete a solution on the free entries by substitution."""
-        rest = (rhs - self._coupling(y, False)).nan_to_num_(0, 0, 0)
-        return torch.lerp(y, rest, self.is_pinned.to(y.dtype))
+        if self._projection.is_binary:  # Then D y = y.
+            left, right = self._scales
+            response = self._slope.product(y * right, False)
+            rest = torch.addcmul(rhs, left, response, value=-1)
+        else:
+            rest = rhs - self._coupling(y, False)
+        return torch.where(self.is_pinned, rest.nan_to_num_(0.0, 0.0, 0.0), y)
 
 
 def _refine(
     multiply: Product,
-    inverse: Callable[[Tensor, Tensor], Tensor],
+    inverse: Product,
     rhs: Tensor,
     target: Tensor,
     going: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """Apply an approximate ``inverse``, and correct by it while that helps."""
-    y = inverse(rhs, going)
+    y = inverse(rhs)
     residual = rhs - multiply(y)
     error = length(residual)
     going = going & (error < length(rhs))
@@ -259,7 +265,7 @@ def _refine(
         going = going & (error > target)
         if not going.any():
             break
-        trial = y + inverse(residual, going)
+        trial = y + inverse(residual)
         residual = rhs - multiply(trial)
         trial_error = length(residual)
         better = going & (trial_error < error)

@@ -15,6 +15,7 @@ from torchgnep.optimality.problem import Problem
 from torchgnep.optimality.scale import Scale, measure
 from torchgnep.solvers.estimate import Estimate
 from torchgnep.solvers.inner import AdaptiveRule, AmpState
+from torchgnep.solvers.opening import guess, opening_length
 from torchgnep.solvers.outer import RUNNING, Schedule
 from torchgnep.solvers.polish.attempts import Attempts
 from torchgnep.solvers.start import Start, defined_start
@@ -56,7 +57,8 @@ class AdaptiveSchedule(Schedule):
         self._settings = settings
         x, gradient = defined_start(problem, start.x)
         values, pull = problem.rows.linearize(x)
-        slope = gradient + pull(start.multipliers, True) if problem.m else gradient
+        has_forces = bool(start.multipliers.any())
+        slope = gradient + pull(start.multipliers, True) if has_forces else gradient
         point = Candidate(
             problem.join(x, start.multipliers), problem.join(slope, -values)
         )
@@ -65,9 +67,11 @@ class AdaptiveSchedule(Schedule):
         self._watchdog = Watchdog.at(x)
         self._best_z, self._best_residuals = point.z, self._estimate.residuals
         self._attempts = Attempts(start.is_warm, settings.plan, settings.tol)
-        self._next_check = _ROUND_LENGTH
+        self._next_check, self._uncounted = _ROUND_LENGTH, 0
 
-        penalty, lipschitz_f, lipschitz_g = start.step_sizes.split(1, dim=-1)
+        penalty, lipschitz_f, lipschitz_g = start.step_sizes.split_with_sizes(
+            (1, 1, 1), -1
+        )
         self.penalty = torch.where(
             start.is_warm, penalty.clamp(max=1e3), _FIRST_PENALTY
         )
@@ -82,12 +86,24 @@ class AdaptiveSchedule(Schedule):
         self._restart_error = self._last_violation = torch.full_like(penalty, torch.inf)
         self._rounds = torch.zeros_like(self.outer_iterations)
 
+    def open(self, limit: int) -> int:
+        """Take the opening's steps, if the polish can follow and has time to retry."""
+        problem, steps = self.problem, opening_length(self.problem)
+        if not (self._settings.polish and 0 < 2 * steps <= limit):
+            return 0
+        self._attempts.guess = guess(
+            problem, self._estimate.point, self.scale.metric, steps
+        )
+        self.outer_iterations = self.outer_iterations + 1
+        self._uncounted = steps - _ROUND_LENGTH  # They take the time of one round.
+        return steps
+
     def review(self, live: Tensor, iterations: int, is_last: bool) -> Tensor:
         """Judge AMP's better point, polish it if that is due, and look for failure."""
         problem, tol = self.problem, self._settings.tol
-        if iterations:
-            point = self._better_point()
-            self._estimate = Estimate.at(problem, point, self._estimate.scale)
+        iterations -= self._uncounted
+        if self._subproblem is not None:
+            self._estimate = Estimate.at(problem, self._better_point(), self.scale)
             # Most games end in the first polish, which a rough scale serves as well.
             for_steps = iterations > _ROUND_LENGTH or not self._settings.polish
             self._estimate = self._estimate.refreshed(problem, live, tol, for_steps)
@@ -110,6 +126,10 @@ class AdaptiveSchedule(Schedule):
         status = torch.full_like(solved, Status.SOLVED, dtype=torch.long)
         if not (unsolved := live & ~solved).any():
             return status
+        if not (iterations or is_last):  # So far, only the data can have failed.
+            status.masked_fill_(unsolved, Status.NON_FINITE)
+            status.masked_fill_(unsolved & (estimate.worst < torch.inf), RUNNING)
+            return status.masked_fill_(self._attempts.infeasible, Status.INFEASIBLE)
         x, multipliers = problem.split(self.z)
         status = self._watchdog.check(x, self.residuals, self.scale, iterations)
         infeasible = self._attempts.infeasible

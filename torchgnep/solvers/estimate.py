@@ -13,26 +13,23 @@ from torchgnep.solvers.subproblem import Candidate
 # How far a point may move, relative to its length, before the scale is measured again.
 # A verdict needs a fresher scale than a step does.
 _STALE_FOR_STEPS, _STALE_FOR_VERDICT = 0.5, 0.05
-_ROUGHLY_RIGHT = 100
+_ROUGHLY_RIGHT = 100.0
 
 
 @dataclass
 class Estimate(PerSample):
-    """A point, a scale, and the point's residuals in that scale, (B, 3)."""
+    """A point, a scale, its residuals in that scale, (B, 3), and their largest."""
 
     point: Candidate
     scale: Scale
     residuals: Tensor
+    worst: Tensor
 
     @classmethod
     def at(cls, problem: Problem, point: Candidate, scale: Scale) -> "Estimate":
         """Judge ``point`` in ``scale``."""
-        return cls(point, scale, residuals(problem, scale, point.z, point.operator))
-
-    @property
-    def worst(self) -> Tensor:
-        """The largest residual, (B, 1)."""
-        return self.residuals.amax(-1, keepdim=True)
+        found = residuals(problem, scale, point.z, point.operator)
+        return cls(point, scale, found, found.amax(-1, keepdim=True))
 
     def refreshed(
         self, problem: Problem, wanted: Tensor, tol: float, for_steps: bool = True

@@ -63,6 +63,10 @@ class Schedule(PerSample, ABC):
     def next_subproblem(self, live: Tensor) -> CompositeVI:
         """Update multipliers and penalties, restart if due, and say what to solve."""
 
+    def open(self, limit: int) -> int:
+        """Take some of ``limit`` steps in place of the first round; say how many."""
+        return 0
+
     def select(self, index: Tensor) -> Self:
         """Return the schedule of the samples in ``index``."""
         chosen = super().select(index)
@@ -155,6 +159,8 @@ class Loop:
                     places[index],
                     live[index],
                 )
+            if not iterations and (iterations := schedule.open(self.max_iterations)):
+                continue
             earlier, vi = vi, schedule.next_subproblem(live)
             if vi is not earlier:
                 advance = self.accelerate(partial(amp_step, vi, schedule.rule))

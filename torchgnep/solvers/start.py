@@ -110,6 +110,8 @@ def defined_start(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
     """
     point = problem.region.project(x)
     gradient = problem.gradient(point)
+    if problem.is_affine:
+        return point, gradient
     origin = point
     for nudge in (0.1, 1e-3, -0.1, 1.0, -1.0, 10.0):
         values, pull = problem.rows.linearize(point)
@@ -117,7 +119,7 @@ def defined_start(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
         if not problem.rows.is_linear:
             check = check + pull(torch.ones_like(values), True).sum(-1)
         undefined = ~check.isfinite()[:, None]
-        if not undefined.any() or problem.is_affine:
+        if not undefined.any():
             break
         # Averaged with the origin, to stay off the boundary that the nudge may hit.
         moved = problem.region.project(origin + nudge * problem.noise(0).abs())

@@ -26,6 +26,9 @@ _LAST_PRECONDITIONED = 5
 _DENSE_STEP_COST = 10
 _LEAST_PRODUCTS = 200
 
+# Where full steps begin: at a given u, at the end of the path with a given seed, or at
+# the u that the start suggests.
+Origin = Tensor | int | None
 Report = Callable[[Tensor], None] | None
 
 
@@ -35,11 +38,14 @@ class Attempts(PerSample):
     Attributes:
         steps: (B, 1), the Newton steps so far.
         infeasible: (B, 1), where they have proved that no point is feasible.
+        guess: (B, n + m), the u at which the next attempt begins. By default it is
+            the one that the estimate suggests.
     """
 
     def __init__(self, is_warm: Tensor, plan: LinearPlan, tol: float) -> None:
         self.steps = torch.zeros_like(is_warm, dtype=torch.long)
         self.infeasible = torch.zeros_like(is_warm)
+        self.guess: Tensor | None = None
         self._is_warm, self._plan, self._tol = is_warm, plan, tol
         self._is_feasible = torch.zeros_like(is_warm)
         self._violation = torch.zeros_like(self.steps)
@@ -58,8 +64,9 @@ class Attempts(PerSample):
 
         ``report`` is told the best residuals so far after each full step.
         """
-        wanted = live & self._wanted(problem, estimate, iterations, is_due)
+        wanted = self._wanted(problem, estimate, live, iterations, is_due)
         count, self._count = self._count, self._count + is_due
+        guess, self.guess = self.guess, None
         if not (self._is_possible and wanted.any()) or problem.gradient_fault:
             return estimate, torch.zeros_like(wanted)
 
@@ -77,18 +84,19 @@ class Attempts(PerSample):
         if is_due:
             # While the violation falls, a large solve for a proof would be wasted.
             earlier, self._violation = self._violation, estimate.residuals[:, :1]
-            suspects = wanted & ((self._violation > 0.8 * earlier) | (size <= 1))
             if is_hard:
+                suspects = wanted & ((self._violation > 0.8 * earlier) | (size <= 1))
                 self._seek_certificate(problem, estimate, suspects)
 
         tol, wanted = self._tol, wanted & ~self.infeasible
-        best = self._run(problem, estimate, wanted, count if careful else None, report)
+        best = self._run(problem, estimate, wanted, count if careful else guess, report)
         # A point that is only somewhat better is not worth AMP's momentum.
         moved = wanted & ((best.worst <= tol) | (best.worst < 0.01 * estimate.worst))
         estimate = estimate.merge(moved, best).refreshed(problem, moved, tol)
 
-        wanted = wanted & ~(estimate.worst <= tol) & ~self.infeasible
-        if careful and count > _QUICK_ATTEMPTS and self._plan.is_dense and wanted.any():
+        if not (careful and count > _QUICK_ATTEMPTS and self._plan.is_dense):
+            return estimate, moved
+        if (wanted := wanted & ~(estimate.worst <= tol) & ~self.infeasible).any():
             # Unless the game is monotone, AMP may be trapped far from any equilibrium.
             start = _elsewhere(problem, estimate, count)
             best = self._run(problem, start, wanted, count + 100, report)
@@ -98,16 +106,23 @@ class Attempts(PerSample):
         return estimate, moved
 
     def _wanted(
-        self, problem: Problem, estimate: Estimate, iterations: int, is_due: bool
+        self,
+        problem: Problem,
+        estimate: Estimate,
+        live: Tensor,
+        iterations: int,
+        is_due: bool,
     ) -> Tensor:
         worst, x = estimate.worst, problem.split(estimate.point.z)[0]
+        if not is_due:
+            # A solved sample is polished too, for the sake of its gradient.
+            is_ready = worst <= self._tol
+            live = live & (is_ready if iterations else is_ready | self._is_warm)
+            if not live.any():
+                return live
         # The test of a solution has a floor on sizes; the polish goes on below it.
-        share = (largest(x) / estimate.scale.size(x)).clamp(max=1)
-        is_rough = worst > polish_target(self._tol, x.dtype) * share
-        if is_due:
-            return is_rough
-        # A solved sample is polished too, for the sake of its gradient.
-        return is_rough & ((worst <= self._tol) | (self._is_warm & (iterations == 0)))
+        share = largest(x).div_(PRECISION[x.dtype].least_size).clamp_(max=1.0)
+        return live & (worst > polish_target(self._tol, x.dtype) * share)
 
     def _seek_certificate(
         self, problem: Problem, estimate: Estimate, wanted: Tensor
@@ -138,7 +153,7 @@ class Attempts(PerSample):
         problem: Problem,
         start: Estimate,
         wanted: Tensor,
-        path: int | None,
+        origin: Origin,
         report: Report,
     ) -> Estimate:
         if not wanted.any():
@@ -151,7 +166,7 @@ class Attempts(PerSample):
 
         newton = Newton(problem, scale, self._plan, self._products)
         best = self._polish(
-            newton, start.point, wanted, self._tol, path, report and tell
+            newton, start.point, wanted, self._tol, origin, report and tell
         )
         return Estimate.at(problem, best, scale)
 
@@ -161,16 +176,17 @@ class Attempts(PerSample):
         start: Candidate,
         wanted: Tensor,
         tol: float,
-        path: int | None = None,
+        origin: Origin = None,
         report: Callable[[Candidate], None] | None = None,
     ) -> Candidate:
-        """Take full steps, after following the path with the seed ``path``, if any."""
+        """Take full steps from ``origin``."""
         steps = FullSteps(newton, start, tol)
         try:
-            u = newton.shifted(start)
-            if path is not None:
-                u = _end_of_path(newton, steps, start, wanted, path)
-            steps.run(u, wanted, report)
+            if isinstance(origin, int):
+                origin = _end_of_path(newton, steps, start, wanted, origin)
+            steps.run(
+                newton.shifted(start) if origin is None else origin, wanted, report
+            )
         except RuntimeError as error:
             # Some operations of torch have no second derivative. AMP needs none.
             if "is not implemented" not in str(error):

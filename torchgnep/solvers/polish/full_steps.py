@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchgnep.optimality.batched import PerSample, largest
 from torchgnep.optimality.infeasibility import proves_infeasible
-from torchgnep.optimality.plan import DENSE_FALLBACK_SIZE, DENSE_FIRST_SIZE
+from torchgnep.optimality.plan import DENSE_FIRST_SIZE
 from torchgnep.optimality.scale import PRECISION, working_length
 from torchgnep.optimality.system import NormalSystem
 from torchgnep.solvers.polish.newton import Newton
@@ -51,7 +51,6 @@ class FullSteps(PerSample):
         self._least_size = PRECISION[start.z.dtype].least_size * self._best_distance
         self._failures = self._damping = torch.zeros_like(self._best_distance)
         self.infeasible = torch.zeros_like(self._failures, dtype=torch.bool)
-        self._is_large = start.z.shape[-1] > DENSE_FALLBACK_SIZE
         self._is_contracting = torch.zeros_like(self.infeasible)
         self._least_stride = torch.full_like(self._failures, torch.inf)
         # The least residual of any step so far, and its u.
@@ -73,17 +72,18 @@ class FullSteps(PerSample):
             distance = self.consider(Candidate(system.point, system.operator), going)
             if report is not None and left < _MAX_STEPS:
                 report(self.best)
-            if self._is_large:
-                # In a large game, clipping many variables at once moves their sums far.
-                # That swells the residual but is soon undone, so while the steps keep
-                # shrinking, the record is set anew.
-                excused = self._is_contracting & distance.isfinite()
-                self._record = self._record.masked_fill(excused, torch.inf)
+            going, size = self._unfinished(going)
+            if not left or not going.any() or newton.is_exhausted:
+                return
+            # A change of the active set swells the residual, the more so if many
+            # variables are clipped at once. While steps shrink, that is no failure.
+            excused = self._is_contracting & (distance < torch.inf)
+            self._record = self._record.masked_fill(excused, torch.inf)
             failed = going & ~(distance < _PROGRESS * self._record)
-            has_failures = bool(failed.any())
-            going, size = self._unfinished(going, failed if has_failures else None)
-            remaining = int(going.sum())
-            if not left or not remaining or newton.is_exhausted:
+            self._failures = (self._failures + 1.0).mul_(failed)
+            if has_failures := bool(failed.any()):
+                going = going & ~self._should_give_up(failed, size)
+            if not (remaining := int(going.sum())):
                 return
             lost = self._retreat(going, distance, failed if has_failures else None)
             if lost is not None:
@@ -92,12 +92,9 @@ class FullSteps(PerSample):
                 distance = torch.where(lost, self._record, distance)
             change, going = self._step(system, self._u, going, distance, size)
             self._u = torch.addcmul(self._u, change, newton.scale.unit)
-            if self._is_large:
-                stride, is_rough = largest(change), distance > self._tol * size
-                self._is_contracting = is_rough & (
-                    stride < _PROGRESS * self._least_stride
-                )
-                self._least_stride = torch.fmin(self._least_stride, stride)
+            stride, is_rough = largest(change), distance > self._tol * size
+            self._is_contracting = is_rough & (stride < _PROGRESS * self._least_stride)
+            self._least_stride = torch.fmin(self._least_stride, stride)
             del system, change
             if newton.is_worth_shrinking(remaining):
                 return self._go_on_with_fewer(going, left - 1, report)
@@ -127,7 +124,7 @@ class FullSteps(PerSample):
     ) -> Tensor | None:
         """Adapt the damping. Return the samples sent back to their record, if any."""
         record, self._record = self._record, torch.fmin(self._record, distance)
-        is_undamped, self._damping = self._damping == 0, self._damping / 2
+        is_undamped, self._damping = self._damping == 0.0, self._damping / 2.0
         if failed is None:
             self._record_u = self._u
             return None
@@ -149,22 +146,18 @@ class FullSteps(PerSample):
         self._best_distance = torch.where(better, distance, self._best_distance)
         return distance
 
-    def _unfinished(
-        self, going: Tensor, failed: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
+    def _unfinished(self, going: Tensor) -> tuple[Tensor, Tensor]:
         """Return the samples that need another step, and the size of their points."""
         extent = largest(self._newton.problem.split(self.best.z)[0])
         size = self._newton.scale.bounded(extent)
-        enough = self._target * torch.minimum(size, extent + self._least_size)
-        if failed is None:
-            self._failures = torch.zeros_like(size)
-            return going & (self._best_distance > enough), size
-        self._failures = (self._failures + 1) * failed
-        # Below the tolerance, a failure is most likely rounding error.
-        enough = torch.where(failed, min(100 * self._target, self._tol) * size, enough)
-        enough = torch.where(self._failures > 2, self._tol * size, enough)
-        going = going & (self._failures <= _PATIENCE)
+        enough = torch.minimum(size, extent.add_(self._least_size)).mul_(self._target)
         return going & (self._best_distance > enough), size
+
+    def _should_give_up(self, failed: Tensor, size: Tensor) -> Tensor:
+        # Below the tolerance, a failure is most likely rounding error.
+        enough = min(100 * self._target, self._tol) * size
+        enough = torch.where(self._failures > 2.0, self._tol * size, enough)
+        return failed & (self._best_distance <= enough) | (self._failures > _PATIENCE)
 
     def _step(
         self,

@@ -16,7 +16,7 @@ from torchgnep.solvers.subproblem import Candidate
 # preconditioner an attempt is likely to succeed, and gets ten times as much.
 _BUDGET_STEPS = 5
 # With fewer numbers in the batch's matrices, dropping samples costs more than it saves.
-_LEAST_ENTRIES_TO_SHRINK = 2**16
+_LEAST_ENTRIES_TO_SHRINK = 2**18
 
 
 class Newton(PerSample):
