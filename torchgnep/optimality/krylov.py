@@ -5,11 +5,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchgnep.model.layout import concatenate
 from torchgnep.optimality.batched import length, times
 
 # The basis may hold this many numbers, but always between the two counts of vectors.
 _BASIS_ENTRIES = 2**23
 _LEAST_BASIS, _MOST_BASIS = 30, 300
+# It grows in blocks of about this many numbers.
+_BLOCK_ENTRIES = 2**20
 # Beyond this loss of length, one Gram-Schmidt pass leaves too much rounding error.
 _CANCELLATION = 0.02
 # A cycle that leaves more than this share of the residual has stagnated.
@@ -21,7 +24,7 @@ def gmres(
 ) -> tuple[Tensor, Tensor]:
     """Minimise ``|product(y) - rhs|`` until it is at most ``target``.
 
-    Shapes: rhs (B, N); target (B, 1), infinite for samples to skip.
+    ``product`` returns a new tensor. Shapes: rhs (B, N); target (B, 1), infinite for samples to skip.
 
     Returns:
         y, and the norm of its true residual, (B, 1).
@@ -53,26 +56,20 @@ def _cycle(
     steps: int,
 ) -> tuple[Tensor, int]:
     """Build a Krylov basis; return the best correction in it, and the basis's size."""
-    batch, size = residual.shape
-    eps = torch.finfo(residual.dtype).eps
-    basis = residual.new_empty(batch, steps + 1, size)
-    basis[:, 0] = (residual / norm).masked_fill_(~going, 0)
+    batch, eps = residual.shape[0], torch.finfo(residual.dtype).eps
+    basis, w, below = _Basis(residual, steps), residual, norm
     # Givens rotations, multiplied up, turn the Hessenberg matrix into a triangle.
     eye = torch.eye(steps + 1, dtype=residual.dtype, device=residual.device)
     rotation, triangle = eye.repeat(batch, 1, 1), eye.repeat(batch, 1, 1)
     taken = torch.zeros_like(norm, dtype=torch.long)
     for k in range(steps):
-        known = basis[:, : k + 1]
-        w = product(basis[:, k])
-        if not going.all():
-            w = w.masked_fill(~going, 0)
+        w = product(basis.extend(w, below, going))
+        w = w.contiguous() if going.all() else w.masked_fill(~going, 0)
         before = length(w)
-        column = times(w, known.mT)
-        w = torch.baddbmm(w[:, None], column[:, None], known, alpha=-1)[:, 0]
+        column = basis.remove_from(w)
         below = length(w)
         if (below < _CANCELLATION * before).any():
-            again = times(w, known.mT)
-            column, w = column + again, w.sub_(times(again, known))
+            column += basis.remove_from(w)
             below = length(w)
 
         column = times(column, rotation[:, : k + 1, : k + 1].mT)
@@ -93,9 +90,6 @@ def _cycle(
         going &= below > eps * before
         if not going.any():
             break
-        torch.div(w, below, out=basis[:, k + 1])
-        if not going.all():
-            basis[:, k + 1].masked_fill_(~going, 0)
 
     used = k + 1
     is_taken = torch.arange(used, device=norm.device) < taken
@@ -103,4 +97,48 @@ def _cycle(
     weights = torch.linalg.solve_triangular(
         triangle[:, :used, :used], projected.unsqueeze(-1), upper=True
     )
-    return times(weights.squeeze(-1), basis[:, :used]), used
+    return basis.combination(weights.squeeze(-1)), used
+
+
+class _Basis:
+    """Orthonormal vectors, (B, N) each, in blocks that are allocated as needed."""
+
+    def __init__(self, like: Tensor, most: int) -> None:
+        self._width = min(max(_BLOCK_ENTRIES // like.numel(), 1), most)
+        # Each is (B, filled, N). The last is a view of the one that is being filled.
+        self._blocks: list[Tensor] = []
+
+    def extend(self, w: Tensor, norm: Tensor, going: Tensor) -> Tensor:
+        """Add and return ``w / norm``, or zero where not ``going``."""
+        filled = self._blocks[-1].shape[1] % self._width if self._blocks else 0
+        if filled:
+            self._blocks.pop()
+        else:
+            self._open = w.new_empty(w.shape[0], self._width, w.shape[1])
+        self._blocks.append(self._open[:, : filled + 1])
+        vector = torch.div(w, norm, out=self._open[:, filled])
+        return vector if going.all() else vector.masked_fill_(~going, 0)
+
+    def remove_from(self, w: Tensor) -> Tensor:
+        """Subtract from ``w`` its parts along the vectors; return them, (B, k)."""
+        parts = []
+        for block in self._blocks:
+            parts.append(times(w, block.mT))
+            _add_combination(w, -parts[-1], block)
+        return concatenate(parts)
+
+    def combination(self, weights: Tensor) -> Tensor:
+        """Return the sum of the vectors with ``weights``, (B, k)."""
+        total = torch.zeros_like(self._open[:, 0])
+        for part, block in zip(
+            weights.split(self._width, -1), self._blocks, strict=True
+        ):
+            _add_combination(total, part, block)
+        return total
+
+
+def _add_combination(total: Tensor, weights: Tensor, block: Tensor) -> None:
+    if block.shape[1] == 1:
+        total.addcmul_(weights, block[:, 0])
+    else:
+        total.unsqueeze(1).baddbmm_(weights.unsqueeze(1), block)

@@ -84,20 +84,17 @@ class NormalSystem:
             y, and where it is of use, (B, 1).
         """
         plan, usable = self._plan, wanted
-        rhs = torch.where(wanted, rhs, 0.0)
+        rhs = rhs if wanted.all() else torch.where(wanted, rhs, 0.0)
         free_rhs = rhs.masked_fill(self.is_pinned, 0.0)
         if not plan.is_dense:
             norm = length(free_rhs)
-            multiply = partial(self._multiply_free, transpose=False, ridge=ridge)
-            product, target = plan.accelerate(multiply), accuracy * norm
-            if plan.schur is None:
-                y, error = gmres(product, free_rhs, target, max_products)
-            else:
-                inverse = self._preconditioner(plan.schur, ridge)
-                y, error = gmres(
-                    lambda v: product(inverse(v)), free_rhs, target, max_products
-                )
-                y = inverse(y)
+            y, error = self._by_krylov(
+                partial(self._multiply_free, transpose=False, ridge=ridge),
+                free_rhs,
+                accuracy * norm,
+                max_products,
+                plan.schur and self._preconditioner(plan.schur, ridge),
+            )
             usable = wanted & (error <= norm / 2)
             may_turn = plan.may_turn_dense and plan.can_afford_dense
             plan.is_dense = may_turn and bool((error > accuracy * norm).any())
@@ -159,10 +156,8 @@ class NormalSystem:
             return _refine(multiply, inverse, free_rhs, finest, wanted)
 
         def by_krylov(wanted: Tensor) -> tuple[Tensor, Tensor]:
-            product = self._plan.accelerate(multiply)
-            return gmres(
-                product, free_rhs, target.masked_fill(~wanted, torch.inf), max_products
-            )
+            own_target = target.masked_fill(~wanted, torch.inf)
+            return self._by_krylov(multiply, free_rhs, own_target, max_products)
 
         def by_new_factors(wanted: Tensor) -> tuple[Tensor, Tensor]:
             # With a tiny ridge any matrix factors; refinement removes its bias.
@@ -195,6 +190,23 @@ class NormalSystem:
             else self._with_pinned(y, rhs)
         )
         return y, (error / norm).masked_fill_(norm == 0, 0)
+
+    def _by_krylov(
+        self,
+        multiply: Product,
+        rhs: Tensor,
+        target: Tensor,
+        max_products: int,
+        inverse: Product | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """Run GMRES, preconditioned from the right by ``inverse`` or the balance."""
+        product, balance = self._plan.accelerate(multiply), self._plan.balance
+        if inverse is None and balance is not None and self._projection.is_binary:
+            inverse = balance.mul
+        if inverse is None:
+            return gmres(product, rhs, target, max_products)
+        y, error = gmres(lambda v: product(inverse(v)), rhs, target, max_products)
+        return inverse(y), error
 
     def _preconditioner(self, pattern: SchurPattern, ridge: Tensor) -> Product:
         problem, slope = self._problem, self._projection.diagonal

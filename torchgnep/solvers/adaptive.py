@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgnep.model.status import Status
-from torchgnep.optimality.batched import length
+from torchgnep.optimality.batched import largest, length
 from torchgnep.optimality.infeasibility import proves_infeasible
 from torchgnep.optimality.mirror_prox import CompositeVI
 from torchgnep.optimality.plan import LinearPlan
@@ -67,6 +67,7 @@ class AdaptiveSchedule(Schedule):
         self._watchdog = Watchdog.at(x)
         self._best_z, self._best_residuals = point.z, self._estimate.residuals
         self._attempts = Attempts(start.is_warm, settings.plan, settings.tol)
+        self._guess: Tensor | None = None
         self._next_check, self._uncounted = _ROUND_LENGTH, 0
 
         penalty, lipschitz_f, lipschitz_g = start.step_sizes.split_with_sizes(
@@ -91,9 +92,7 @@ class AdaptiveSchedule(Schedule):
         problem, steps = self.problem, opening_length(self.problem)
         if not (self._settings.polish and 0 < 2 * steps <= limit):
             return 0
-        self._attempts.guess = guess(
-            problem, self._estimate.point, self.scale.metric, steps
-        )
+        self._guess = guess(problem, self._estimate.point, self.scale.metric, steps)
         self.outer_iterations = self.outer_iterations + 1
         self._uncounted = steps - _ROUND_LENGTH  # They take the time of one round.
         return steps
@@ -158,9 +157,27 @@ class AdaptiveSchedule(Schedule):
 
     def _polish(self, live: Tensor, iterations: int, is_due: bool) -> None:
         self._estimate, moved = self._attempts.improve(
-            self.problem, self._estimate, live, iterations, is_due, self.report
+            self.problem,
+            self._estimate,
+            live,
+            iterations,
+            is_due,
+            self.report,
+            self._origin,
         )
         self._jumped, self.newton_steps = self._jumped | moved, self._attempts.steps
+
+    def _origin(self) -> Tensor:
+        """Return the u, and so the active set, with which Newton's method begins."""
+        if self._guess is not None:
+            u, self._guess = self._guess, None
+            return u
+        point, step = self._estimate.point, self._estimate.scale.metric
+        if self._subproblem is not None:
+            # A step longer than AMP's would pin every variable of a stiff game.
+            share = largest(self._vi.metric / self.problem.split(step)[0])
+            step = step * (share / self.amp.lipschitz_f).clamp(max=1.0)
+        return torch.addcmul(point.z, step, point.operator, value=-1)
 
     def _better_point(self) -> Candidate:
         """Return the average or the last iterate, whichever has less error."""

@@ -1,11 +1,14 @@
 """When to try the Newton polish, in which form, and whether to keep its result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from torchgnep.optimality.balance import balance
 from torchgnep.optimality.batched import PerSample, largest
 from torchgnep.optimality.infeasibility import LeastViolation, proves_infeasible
 from torchgnep.optimality.plan import DENSE_FIRST_SIZE, LinearPlan
@@ -26,9 +29,8 @@ _LAST_PRECONDITIONED = 5
 _DENSE_STEP_COST = 10
 _LEAST_PRODUCTS = 200
 
-# Where full steps begin: at a given u, at the end of the path with a given seed, or at
-# the u that the start suggests.
-Origin = Tensor | int | None
+# Gives the u at which full steps begin; or is the seed of a path that leads to it.
+Origin = Callable[[], Tensor] | int
 Report = Callable[[Tensor], None] | None
 
 
@@ -38,14 +40,11 @@ class Attempts(PerSample):
     Attributes:
         steps: (B, 1), the Newton steps so far.
         infeasible: (B, 1), where they have proved that no point is feasible.
-        guess: (B, n + m), the u at which the next attempt begins. By default it is
-            the one that the estimate suggests.
     """
 
     def __init__(self, is_warm: Tensor, plan: LinearPlan, tol: float) -> None:
         self.steps = torch.zeros_like(is_warm, dtype=torch.long)
         self.infeasible = torch.zeros_like(is_warm)
-        self.guess: Tensor | None = None
         self._is_warm, self._plan, self._tol = is_warm, plan, tol
         self._is_feasible = torch.zeros_like(is_warm)
         self._violation = torch.zeros_like(self.steps)
@@ -59,14 +58,15 @@ class Attempts(PerSample):
         iterations: int,
         is_due: bool,
         report: Report,
+        guess: Callable[[], Tensor],
     ) -> tuple[Estimate, Tensor]:
         """Polish if it is time; return the estimate, and where it has moved, (B, 1).
 
-        ``report`` is told the best residuals so far after each full step.
+        ``report`` is told the best residuals so far after each full step. ``guess``
+        returns the u at which full steps begin, unless a path is followed first.
         """
         wanted = self._wanted(problem, estimate, live, iterations, is_due)
         count, self._count = self._count, self._count + is_due
-        guess, self.guess = self.guess, None
         if not (self._is_possible and wanted.any()) or problem.gradient_fault:
             return estimate, torch.zeros_like(wanted)
 
@@ -135,11 +135,14 @@ class Attempts(PerSample):
         x, weights = split(estimate.point.z)[0], split(scale.metric)[1]
         y = (-weights * split(estimate.point.operator)[1]).clamp(min=problem.rows.floor)
         relaxed, z = LeastViolation(problem, weights), problem.join(x, y)
-        plan = replace(self._plan, keeps_factors=False, schur=None)
+        plan = replace(self._plan, keeps_factors=False, schur=None, balance=None)
         newton = Newton(relaxed, scale, plan, self._products)
         # To the last digit: the proof needs forces that cancel almost exactly.
         finest = torch.finfo(x.dtype).eps
-        best = self._polish(newton, Candidate(z, relaxed.operator(z)), wanted, finest)
+        start = Candidate(z, relaxed.operator(z))
+        best = self._polish(
+            newton, start, wanted, finest, partial(newton.shifted, start)
+        )
         x, y = split(best.z)
         self.infeasible = self.infeasible | (
             wanted & proves_infeasible(problem, scale, x, y, tol)
@@ -164,7 +167,11 @@ class Attempts(PerSample):
             assert report is not None
             report(Estimate.at(problem, point, scale).residuals)
 
-        newton = Newton(problem, scale, self._plan, self._products)
+        plan = self._plan
+        if not plan.is_dense and not problem.region.coupled:
+            with self._needing_second_derivatives():
+                plan.balance = balance(problem, start.point.z, scale.row_factor)
+        newton = Newton(problem, scale, plan, self._products)
         best = self._polish(
             newton, start.point, wanted, self._tol, origin, report and tell
         )
@@ -176,27 +183,30 @@ class Attempts(PerSample):
         start: Candidate,
         wanted: Tensor,
         tol: float,
-        origin: Origin = None,
+        origin: Origin,
         report: Callable[[Candidate], None] | None = None,
     ) -> Candidate:
         """Take full steps from ``origin``."""
         steps = FullSteps(newton, start, tol)
-        try:
+        with self._needing_second_derivatives():
             if isinstance(origin, int):
-                origin = _end_of_path(newton, steps, start, wanted, origin)
-            steps.run(
-                newton.shifted(start) if origin is None else origin, wanted, report
-            )
-        except RuntimeError as error:
-            # Some operations of torch have no second derivative. AMP needs none.
-            if "is not implemented" not in str(error):
-                raise
-            self._is_possible = False
+                origin = partial(_end_of_path, newton, steps, start, wanted, origin)
+            steps.run(origin(), wanted, report)
         self.steps, self.infeasible = (
             self.steps + newton.steps,
             self.infeasible | steps.infeasible,
         )
         return steps.best
+
+    @contextmanager
+    def _needing_second_derivatives(self) -> Iterator[None]:
+        """Give up the polish if an operation of torch has none. AMP needs none."""
+        try:
+            yield
+        except RuntimeError as error:
+            if "is not implemented" not in str(error):
+                raise
+            self._is_possible = False
 
 
 def _end_of_path(

@@ -61,6 +61,7 @@ class FullSteps(PerSample):
     ) -> None:
         """Step from ``u`` where ``going``, and ``report`` after each step."""
         self._u = self._record_u = u
+        del u  # It is large, and soon replaced.
         self._go_on(going, _MAX_STEPS, report)
 
     def _go_on(
