@@ -63,6 +63,10 @@ class NormalSystem:
         """(B, N), true for variables that a domain holds fixed, and for slack rows."""
         return ~self._projection.is_free
 
+    def projected(self, y: Tensor) -> Tensor:
+        """Return ``D y``: how far z moves if u moves by ``y``, to first order."""
+        return self._projection.product(y)
+
     def newton_step(
         self,
         rhs: Tensor,

@@ -190,7 +190,7 @@ class FullSteps(PerSample):
         if not (largest(change) > growth * distance).any():
             return change, going
         # A long step in x may be right; multipliers that outrun x are not.
-        primal, dual = map(largest, newton.problem.split(change))
+        primal, dual = map(largest, newton.problem.split(system.projected(change)))
         is_singular = going & (dual > growth * torch.maximum(distance, primal))
         if is_singular.any():
             self.infeasible = self.infeasible | (
@@ -216,9 +216,7 @@ class FullSteps(PerSample):
     def _shows_conflict(self, system: NormalSystem, change: Tensor) -> Tensor:
         """Try the multipliers' change as a certificate of infeasibility."""
         problem, scale = self._newton.problem, self._newton.scale
-        growth = problem.split((change * scale.unit).masked_fill_(system.is_pinned, 0))[
-            1
-        ]
+        growth = problem.split(system.projected(change) * scale.unit)[1]
         return proves_infeasible(
             problem, scale, problem.split(system.point)[0], growth, self._tol
         )
