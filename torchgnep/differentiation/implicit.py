@@ -89,7 +89,7 @@ class _Inverse:
                 equilibrium.scale,
                 equilibrium.plan,
                 equilibrium.u,
-                slope=slope,
+                lambda _: slope,
             )
 
     def __call__(self, rhs: Tensor, transpose: bool) -> Tensor:

@@ -68,7 +68,9 @@ class ReducedMatrix(PerSample):
         else:
             matrix *= right[:, None]
             matrix.diagonal(0, 1, 2).add_(ridge)
-            slope = _submatrix(projection.matrix, places, entries)
+            numbers = torch.arange(len(index), device=index.device)[:, None]
+            rows = torch.add(entries, numbers, alpha=is_free.shape[-1])
+            slope = _submatrix(projection.matrix(index), rows, entries)
             matrix = matrix @ slope
             # I - D is formed first: adding 1 to a tiny entry would round it away.
             slope.neg_().diagonal(0, 1, 2).add_(1)

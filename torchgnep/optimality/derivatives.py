@@ -1,7 +1,7 @@
 """Products and rows of a Jacobian, from an autograd graph that is kept alive."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -43,20 +43,40 @@ class GraphJacobian:
 
     def rows(self) -> Iterator[Tensor]:
         """Yield the rows of J in order, in chunks of shape (rows, B, k)."""
-        batch, height = self._output.shape
-        chunk = min(_CHUNK_ENTRIES // max(self._point.numel(), 1), _MAX_CHUNK_ROWS)
-        vectorised = chunk > 1
-        indices = torch.arange(height, device=self._point.device)
-        for part in indices.split(max(chunk, 1)):
-            units = (part[:, None] == indices).to(self._point.dtype)
-            units = units[:, None].expand(-1, batch, -1)
+        indices = torch.arange(self._output.shape[1], device=self._point.device)
+        units = (
+            (part[:, None] == indices).to(self._point.dtype)
+            for part in indices.split(self._chunk)
+        )
+        return self._apply(self.transposed, units)
+
+    def products(self, vectors: Tensor, transpose: bool = False) -> Tensor:
+        """Multiply by vectors that all samples share: (p, k) to (p, B, j), or back."""
+        product = (
+            self.transposed
+            if transpose
+            else partial(_pull_back, *self._transposed_graph)
+        )
+        return torch.cat(list(self._apply(product, vectors.split(self._chunk))))
+
+    @property
+    def _chunk(self) -> int:
+        fitting = _CHUNK_ENTRIES // max(self._point.numel(), 1)
+        return min(max(fitting, 1), _MAX_CHUNK_ROWS)
+
+    def _apply(
+        self, function: Callable[[Tensor], Tensor], chunks: Iterable[Tensor]
+    ) -> Iterator[Tensor]:
+        vectorised = self._chunk > 1
+        for chunk in chunks:
+            vectors = chunk[:, None].expand(-1, self._point.shape[0], -1)
             if vectorised:
                 try:
-                    yield torch.vmap(self.transposed)(units)
+                    yield torch.vmap(function)(vectors)
                     continue
                 except RuntimeError:  # Some operation of the user's cannot be vmapped.
                     vectorised = False
-            yield torch.stack([self.transposed(unit) for unit in units])
+            yield torch.stack([function(vector) for vector in vectors])
 
 
 def _pull_back(

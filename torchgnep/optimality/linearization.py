@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchgnep.optimality.aggregates import aggregate_matrix
 from torchgnep.optimality.batched import times
 from torchgnep.optimality.derivatives import GraphJacobian
 from torchgnep.optimality.problem import Problem
@@ -18,12 +19,25 @@ class OperatorSlope:
     """
 
     def __init__(
-        self, problem: Problem, z: Tensor, recorded: Tensor | None = None
+        self,
+        problem: Problem,
+        z: Tensor,
+        recorded: Tensor | None = None,
+        matrix: Tensor | None = None,
     ) -> None:
-        """``recorded`` is the operator with its graph from ``z``, if there is one."""
+        """Linearise at ``z``.
+
+        Args:
+            problem: The game.
+            z: (B, N).
+            recorded: The operator with its graph from ``z``, if there is one.
+            matrix: H at a point nearby, to stand in for the one here.
+        """
         self._problem, self.point = problem, z.detach()
         self._graph: GraphJacobian | None = None
-        if problem.has_matrix:
+        if matrix is not None:
+            self.matrix = matrix
+        if problem.has_matrix or matrix is not None:
             return
         if recorded is None:
             with torch.enable_grad():
@@ -44,13 +58,13 @@ class OperatorSlope:
 
     def product(self, v: Tensor, transpose: bool) -> Tensor:
         """Return ``H @ v`` or ``H.T @ v``, (B, N)."""
-        if "matrix" not in vars(self):
+        if "matrix" in vars(self):
+            matrix = self.matrix
+        else:
             self._problem.work.jacobian_products += 1
-            if self._graph is not None:
-                return (
-                    self._graph.transposed(v) if transpose else self._graph.product(v)
-                )
-        matrix = self.matrix if self._graph is not None else self._problem.matrix
+            if (graph := self._graph) is not None:
+                return graph.transposed(v) if transpose else graph.product(v)
+            matrix = self._problem.matrix
         return times(v, matrix if transpose else matrix.mT)
 
     @cached_property
@@ -58,7 +72,12 @@ class OperatorSlope:
         """H, (B or 1, N, N)."""
         if self._graph is None:
             return self._problem.matrix
-        self._problem.work.jacobian_products += self.value.shape[-1]
+        problem = self._problem
+        if problem.may_be_aggregate:
+            if (matrix := aggregate_matrix(problem, self._graph)) is not None:
+                return matrix
+            problem.may_be_aggregate = False
+        problem.work.jacobian_products += self.value.shape[-1]
         return self._graph.matrix()
 
 
@@ -112,20 +131,22 @@ class ProjectionSlope:
         """Return ``D @ v``, (B, N)."""
         return self._graph.transposed(v) if self.diagonal is None else self.diagonal * v
 
-    @cached_property
-    def matrix(self) -> Tensor:
-        """D, (B, N, N), if it is not diagonal.
+    def matrix(self, samples: Tensor) -> Tensor:
+        """Return D, (S, N, N), for the ``samples``, (S,), if it is not diagonal."""
+        products, targets = self._blocks
+        products = products.index_select(0, samples)
+        matrix = products.new_zeros(len(samples), len(targets), len(targets))
+        return matrix.scatter_add_(2, targets.expand_as(products), products)
 
-        It is block diagonal, so one product gives a column of every block at once.
+    @cached_property
+    def _blocks(self) -> tuple[Tensor, Tensor]:
+        """The entries of D in its blocks, (B, N, width), and their columns.
+
+        D is block diagonal, so one product gives a column of every block at once.
         """
         first, place = self._problem.region.blocks(self._u.shape[-1])
-        columns = range(int(place.max()) + 1)
-        probes = [
-            (place == column).to(self._u.dtype).expand_as(self._u) for column in columns
-        ]
-        products = torch.stack([self.product(probe) for probe in probes], dim=-1)
+        columns = torch.arange(int(place.max()) + 1, device=first.device)
+        probes = (place == columns[:, None]).to(self._u.dtype)
         # Past the end of a shorter block the products are zero, and may land anywhere.
-        targets = first[:, None] + torch.arange(len(columns), device=first.device)
-        targets = targets.clamp(max=len(first) - 1).expand_as(products)
-        matrix = products.new_zeros(*self._u.shape, len(first))
-        return matrix.scatter_add_(2, targets, products)
+        targets = (first[:, None] + columns).clamp(max=len(first) - 1)
+        return self._graph.products(probes, transpose=True).permute(1, 2, 0), targets

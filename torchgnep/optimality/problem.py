@@ -42,6 +42,7 @@ class Problem:
         m: The number of constraint rows.
         is_affine: Whether the operator is given by matrices alone.
         has_matrix: Whether they are dense, and joined into one ``matrix``.
+        may_be_aggregate: False once members are seen to act not only through sums.
         places: (B,), the samples' indices in the whole batch, if some were dropped.
         template: An empty tensor with the dtype and device of the solve.
         gradient_fault: Why the solution cannot be differentiated, or ''.
@@ -70,6 +71,7 @@ class Problem:
         )
         self.is_affine = isinstance(self.field, AffineField) and self.rows.is_linear
         self.has_matrix = self._suits_matrix()
+        self.may_be_aggregate = bool(game._populations)
         self.work = Work()
         self.places: Tensor | None = None
         self._noise: dict[tuple[int, int], Tensor] = {}

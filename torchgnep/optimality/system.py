@@ -35,6 +35,7 @@ class NormalSystem:
 
     Attributes:
         point: z = P(u), (B, N).
+        slope: H there, as ``linearize(z)`` gave it.
     """
 
     def __init__(
@@ -43,20 +44,20 @@ class NormalSystem:
         scale: Scale,
         plan: LinearPlan,
         u: Tensor,
+        linearize: Callable[[Tensor], OperatorSlope],
         softness: Tensor | None = None,
-        slope: OperatorSlope | None = None,
     ) -> None:
         self._problem, self._plan = problem, plan
         self._projection = ProjectionSlope(problem, u, scale.metric, softness)
-        self._slope = slope or OperatorSlope(problem, self._projection.value)
-        self.point = self._slope.point
+        self.slope = linearize(self._projection.value)
+        self.point = self.slope.point
         self._scales = scale.row_factor, scale.unit
         self._least_ridge = PRECISION[u.dtype].ridge
 
     @property
     def operator(self) -> Tensor:
         """The operator at z, (B, N)."""
-        return self._slope.value
+        return self.slope.value
 
     @cached_property
     def is_pinned(self) -> Tensor:
@@ -219,7 +220,7 @@ class NormalSystem:
         curvature = torch.finfo(slope.dtype).eps ** 0.5 * slope.new_ones(1, problem.n)
         for seed in (0, 1):
             probe = problem.join(problem.noise(seed).expand(len(slope), -1), zeros)
-            response = self._slope.product(probe, False) * self._scales[0]
+            response = self.slope.product(probe, False) * self._scales[0]
             # A row's response overstates its diagonal; too little is safer.
             response = 0.1 * problem.split(response)[0].abs().nan_to_num_(0, 0)
             curvature = torch.maximum(curvature, response)
@@ -229,15 +230,15 @@ class NormalSystem:
 
     def _reduced(self, ridge: Tensor, wanted: Tensor) -> ReducedMatrix:
         return ReducedMatrix.gather(
-            self._slope, self._projection, self._scales, ridge, wanted
+            self.slope, self._projection, self._scales, ridge, wanted
         )
 
     def _coupling(self, v: Tensor, transpose: bool) -> Tensor:
         """Return ``T H D v``, or with the transpose."""
         (left, right), project = self._scales, self._projection.product
         if transpose:
-            return project(self._slope.product(v * left, True) * right)
-        return self._slope.product(project(v) * right, False) * left
+            return project(self.slope.product(v * left, True) * right)
+        return self.slope.product(project(v) * right, False) * left
 
     def _multiply_free(
         self, v: Tensor, transpose: bool, ridge: Tensor | None = None
@@ -246,7 +247,7 @@ class NormalSystem:
         if self._projection.is_binary:
             left, right = self._scales
             first, last = (left, right) if transpose else (right, left)
-            result = self._slope.product(v * first, transpose) * last
+            result = self.slope.product(v * first, transpose) * last
             result.masked_fill_(self.is_pinned, 0)
             return result if ridge is None else result.addcmul_(ridge, v)
         moved = self._projection.product(v)
@@ -258,7 +259,7 @@ class NormalSystem:
         """Complete a solution on the free entries by substitution."""
         if self._projection.is_binary:  # Then D y = y.
             left, right = self._scales
-            response = self._slope.product(y * right, False)
+            response = self.slope.product(y * right, False)
             rest = torch.addcmul(rhs, left, response, value=-1)
         else:
             rest = rhs - self._coupling(y, False)

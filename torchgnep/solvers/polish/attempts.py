@@ -28,6 +28,9 @@ _LAST_PRECONDITIONED = 5
 # A dense Newton step of size DENSE_FIRST_SIZE costs about this many AMP steps.
 _DENSE_STEP_COST = 10
 _LEAST_PRODUCTS = 200
+# From this size on, a dense Jacobian costs more than the rest of a step. In the quick
+# attempts it then serves several, as most steps only look for the active set.
+_COSTLY_JACOBIAN_SIZE, _JACOBIAN_PERIOD = 32, 3
 
 # Gives the u at which full steps begin; or is the seed of a path that leads to it.
 Origin = Callable[[], Tensor] | int
@@ -49,6 +52,7 @@ class Attempts(PerSample):
         self._is_feasible = torch.zeros_like(is_warm)
         self._violation = torch.zeros_like(self.steps)
         self._count, self._products, self._is_possible = 0, _LEAST_PRODUCTS, True
+        self._period = 1
 
     def improve(
         self,
@@ -77,6 +81,8 @@ class Attempts(PerSample):
         self._plan.schur = None
         self._products = max(_LEAST_PRODUCTS, iterations // 4)
         is_hard = is_due and count >= _QUICK_ATTEMPTS
+        is_costly = problem.n + problem.m >= _COSTLY_JACOBIAN_SIZE
+        self._period = _JACOBIAN_PERIOD if is_costly and not is_hard else 1
         if is_hard and count <= _LAST_PRECONDITIONED and not self._plan.is_dense:
             self._plan.schur = SchurPattern.find(problem)
         is_cheap = self._plan.schur is not None or not self._plan.may_turn_dense
@@ -187,7 +193,7 @@ class Attempts(PerSample):
         report: Callable[[Candidate], None] | None = None,
     ) -> Candidate:
         """Take full steps from ``origin``."""
-        steps = FullSteps(newton, start, tol)
+        steps = FullSteps(newton, start, tol, self._period)
         with self._needing_second_derivatives():
             if isinstance(origin, int):
                 origin = partial(_end_of_path, newton, steps, start, wanted, origin)

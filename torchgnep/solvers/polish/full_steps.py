@@ -35,16 +35,18 @@ def polish_target(tol: float, dtype: torch.dtype) -> float:
 
 
 class FullSteps(PerSample):
-    """One run of full steps.
+    """One run of full steps. A dense Jacobian from autograd serves ``period`` of them.
 
     Attributes:
         best: The best point seen, which may be the start.
         infeasible: (B, 1), where a certificate of infeasibility has turned up.
     """
 
-    def __init__(self, newton: Newton, start: Candidate, tol: float) -> None:
+    def __init__(
+        self, newton: Newton, start: Candidate, tol: float, period: int
+    ) -> None:
         self.best = start
-        self._newton, self._tol = newton, tol
+        self._newton, self._tol, self._period = newton, tol, period
         self._target = polish_target(tol, start.z.dtype)
         self._best_distance = newton.distance(start)
         # Where the solution is zero, accuracy relative to it cannot be had.
@@ -69,7 +71,8 @@ class FullSteps(PerSample):
     ) -> None:
         newton = self._newton
         for left in range(steps, -1, -1):
-            system = newton.system(self._u)
+            may_be_stale = (_MAX_STEPS - left) % self._period > 0
+            system = newton.system(self._u, may_be_stale=may_be_stale)
             distance = self.consider(Candidate(system.point, system.operator), going)
             if report is not None and left < _MAX_STEPS:
                 report(self.best)
@@ -89,7 +92,7 @@ class FullSteps(PerSample):
             lost = self._retreat(going, distance, failed if has_failures else None)
             if lost is not None:
                 del system  # Its graph is large.
-                system = newton.system(self._u)
+                system = newton.system(self._u, may_be_stale=may_be_stale)
                 distance = torch.where(lost, self._record, distance)
             change, going = self._step(system, self._u, going, distance, size)
             self._u = torch.addcmul(self._u, change, newton.scale.unit)

@@ -1,11 +1,13 @@
 """What both forms of the polish share: the normal map, and one Newton step on it."""
 
+from functools import partial
 from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchgnep.optimality.batched import PerSample, largest
+from torchgnep.optimality.linearization import OperatorSlope
 from torchgnep.optimality.plan import LinearPlan
 from torchgnep.optimality.problem import Problem
 from torchgnep.optimality.scale import Scale
@@ -32,6 +34,7 @@ class Newton(PerSample):
         self.problem, self.scale, self.plan = problem, scale, plan
         self.steps = torch.zeros_like(scale.reach, dtype=torch.long)
         self._max_products = max_products
+        self._jacobian: Tensor | None = None
         steps = _BUDGET_STEPS * (1 if plan.schur is None else 10)
         self._limit = problem.work.jacobian_products + steps * max_products
 
@@ -59,9 +62,17 @@ class Newton(PerSample):
         chosen.problem = self.problem.select(index)
         return chosen
 
-    def system(self, u: Tensor, softness: Tensor | None = None) -> NormalSystem:
-        """Return the normal map's linearisation at ``u``."""
-        return NormalSystem(self.problem, self.scale, self.plan, u, softness)
+    def system(
+        self, u: Tensor, softness: Tensor | None = None, may_be_stale: bool = False
+    ) -> NormalSystem:
+        """Return the normal map's linearisation at ``u``.
+
+        If it ``may_be_stale``, the operator's Jacobian is that of the last step.
+        """
+        if not may_be_stale:
+            self._jacobian = None
+        linearize = partial(OperatorSlope, self.problem, matrix=self._jacobian)
+        return NormalSystem(self.problem, self.scale, self.plan, u, linearize, softness)
 
     def shifted(self, point: Candidate) -> Tensor:
         """Return the u whose active set ``point`` suggests."""
@@ -91,6 +102,9 @@ class Newton(PerSample):
         """Return the Newton step, and where it is of use."""
         accuracy = accuracy.clamp(torch.finfo(ridge.dtype).eps ** 0.5, 1e-2)
         self.steps += wanted
-        return system.newton_step(
+        result = system.newton_step(
             remainder, wanted, ridge, accuracy, self._max_products
         )
+        if self.plan.is_dense and not self.problem.has_matrix:
+            self._jacobian = system.slope.matrix
+        return result
