@@ -24,7 +24,8 @@ def gmres(
 ) -> tuple[Tensor, Tensor]:
     """Minimise ``|product(y) - rhs|`` until it is at most ``target``.
 
-    ``product`` returns a new tensor. Shapes: rhs (B, N); target (B, 1), infinite for samples to skip.
+    Shapes: rhs (B, N); target (B, 1), infinite for samples to skip. ``product`` must
+    return a new tensor.
 
     Returns:
         y, and the norm of its true residual, (B, 1).

@@ -19,6 +19,7 @@ from torchgnep.optimality.rows import MAX_SLACK, Rows
 
 # Up to this size the operator's matrix is assembled, however little data fills it.
 _FREE_ENTRIES = 2**26
+_MAX_JOINED_BOUNDS = 2**16
 
 
 @dataclass
@@ -71,6 +72,8 @@ class Problem:
         )
         self.is_affine = isinstance(self.field, AffineField) and self.rows.is_linear
         self.has_matrix = self._suits_matrix()
+        # Bounds on all of z save operations; on a large game they would cost memory.
+        self._joins_bounds = not self.region.coupled and self.n <= _MAX_JOINED_BOUNDS
         self.may_be_aggregate = bool(game._populations)
         self.work = Work()
         self.places: Tensor | None = None
@@ -128,9 +131,8 @@ class Problem:
         """Return ``(F + J.T @ lam, -g)``, (B, n + m). It has a graph if ``z`` has."""
         if not self.m:
             return self.gradient(z)
-        if (
-            "matrix" in vars(self) and not torch.is_grad_enabled()
-        ):  # One product, not three.
+        # One product, not three.
+        if "matrix" in vars(self) and not torch.is_grad_enabled():
             self.work.gradient_evaluations += 1
             return times(z, self.matrix.mT).add_(self.offset)
         x, multipliers = self.split(z)
@@ -145,7 +147,7 @@ class Problem:
         ``step`` and ``softness`` are as in ``Region.project``.
         """
         is_learned = self.region.is_learned and torch.is_grad_enabled()
-        if softness is None and not self.region.coupled and not is_learned:
+        if softness is None and self._joins_bounds and not is_learned:
             if not u.requires_grad:
                 return torch.clamp(u, *self.bounds)
             fixed = u.detach()
@@ -162,7 +164,13 @@ class Problem:
 
     def is_free(self, u: Tensor) -> Tensor:
         """Tell which entries of ``u`` no bound or sign pins, (B, n + m)."""
-        return (u >= self._least_free) & (u <= self.bounds[1])
+        if self._joins_bounds:
+            return (u >= self._least_free) & (u <= self.bounds[1])
+        (x, multipliers), region = self.split(u), self.region
+        inside = (x >= region.lower) & (x <= region.upper)
+        return self.join(
+            inside & (region.lower < region.upper), multipliers > self.rows.floor
+        )
 
     @cached_property
     def bounds(self) -> tuple[Tensor, Tensor]:

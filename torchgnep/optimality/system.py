@@ -98,7 +98,7 @@ class NormalSystem:
                 free_rhs,
                 accuracy * norm,
                 max_products,
-                plan.schur and self._preconditioner(plan.schur, ridge),
+                self._preconditioner(plan.schur, ridge) if plan.schur else None,
             )
             usable = wanted & (error <= norm / 2)
             may_turn = plan.may_turn_dense and plan.can_afford_dense

@@ -38,9 +38,8 @@ def read_start(problem: Problem, start: Point | None) -> Start:
     step_sizes = template.new_ones(batch, 3)
     is_warm = torch.zeros(batch, 1, dtype=torch.bool, device=template.device)
     if start is None:
-        return Start(
-            template.new_zeros(batch, problem.n), multipliers, step_sizes, is_warm
-        )
+        zeros = template.new_zeros(()).expand(batch, problem.n)
+        return Start(zeros, multipliers, step_sizes, is_warm)
     x = read_point(problem, start, "start")
     if not isinstance(start, Solution):
         return Start(x.nan_to_num(0, 0, 0), multipliers, step_sizes, is_warm)
@@ -108,7 +107,7 @@ def defined_start(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
     Returns:
         The point, and the pseudo-gradient there.
     """
-    point = problem.region.project(x)
+    point = problem.region.project(x).contiguous()
     gradient = problem.gradient(point)
     if problem.is_affine:
         return point, gradient
