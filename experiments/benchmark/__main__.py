@@ -15,7 +15,7 @@ from torch import Tensor
 import torchgnep as tg
 from experiments.benchmark import peers
 from experiments.benchmark.timing import Measurement, Run, race
-from experiments.benchmark.workloads import Auction, Cournot, Draw, Quadratic
+from experiments.benchmark.workloads import Auction, Cournot, Draw, Quadratic, moved
 from experiments.common import at_least
 
 AGREEMENT = 1e-5
@@ -119,14 +119,21 @@ def training(options: argparse.Namespace) -> Iterator[Row]:
     """Warm starts and infeasible samples against the plain solve."""
     draw = Draw(options.seed)
     game = Quadratic.draw(draw, 10, 5, 25, 256)
-    moved, bad = game.moved(draw, 0.01), torch.arange(256) % 20 == 0
+    auctions = Auction.draw(Draw(options.seed), 256)
+    near, near_auctions = moved(game, draw, 0.01), moved(auctions, draw, 0.01)
+    bad = torch.arange(256) % 20 == 0
     broken = game.with_infeasible(bad)
     if not torch.equal(broken.step().status, bad * tg.Status.INFEASIBLE):
         raise RuntimeError("The infeasible samples were not recognised.")
     pairs: dict[tuple[str, str], tuple[Step, Step]] = {
-        ("Warm start, data moved 1%", "a cold start"): (
-            partial(moved.step, game.step()),
-            moved.step,
+        ("Warm start, Q", "a cold start"): (partial(near.step, game.step()), near.step),
+        ("Warm start, Q not moved", "a cold start"): (
+            partial(game.step, game.step()),
+            game.step,
+        ),
+        ("Warm start, Auction", "a cold start"): (
+            partial(near_auctions.step, auctions.step()),
+            near_auctions.step,
         ),
         ("5% infeasible samples", "the clean batch"): (broken.step, game.step),
     }

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 import torchgnep as tg
+
+Games = TypeVar("Games", "Quadratic", "Auction")
 
 
 class Draw:
@@ -35,6 +38,15 @@ def training_step(
     solution: tg.Solution = solver(build(learned.detach().requires_grad_()), start)
     solution.x.square().sum().backward()
     return solution.detach()
+
+
+def moved(games: Games, draw: Draw, share: float) -> Games:
+    """Return ``games`` with every number changed by about ``share`` of itself."""
+    data = {k: v for k, v in vars(games).items() if isinstance(v, Tensor)}
+    changed: dict[str, Any] = {
+        name: v * (1 + share * draw.normal(*v.shape)) for name, v in data.items()
+    }
+    return replace(games, **changed)
 
 
 @dataclass(frozen=True)
@@ -83,12 +95,6 @@ class Quadratic:
         """Return the games with the first one's M and A."""
         return replace(self, M=self.M[0], A=self.A[0])
 
-    def moved(self, draw: Draw, share: float) -> "Quadratic":
-        """Return the games with every number changed by about ``share`` of itself."""
-        data = (self.M, self.q, self.A, self.b)
-        M, q, A, b = (v * (1 + share * draw.normal(*v.shape)) for v in data)
-        return Quadratic(M, q, A, b, self.sizes)
-
     def with_infeasible(self, samples: Tensor) -> "Quadratic":
         """Return the games, with two rows that conflict in ``samples``."""
         A, b = self.A.clone(), self.b.clone()
@@ -123,9 +129,9 @@ class Auction:
             gains, self.amounts, self.barriers, self.budgets, self.capacities
         )
 
-    def step(self) -> tg.Solution:
+    def step(self, start: tg.Solution | None = None) -> tg.Solution:
         """Take one training step."""
-        return training_step(self.game, self.gains, tg.AMPAL())
+        return training_step(self.game, self.gains, tg.AMPAL(), start)
 
 
 @dataclass(frozen=True)

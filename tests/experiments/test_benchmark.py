@@ -3,16 +3,16 @@ import torch
 
 import torchgnep as tg
 from experiments.benchmark.timing import race
-from experiments.benchmark.workloads import Auction, Cournot, Draw, Quadratic
+from experiments.benchmark.workloads import Auction, Cournot, Draw, Quadratic, moved
 
 
 @pytest.mark.parametrize("stiff", [False, True])
 def test_cournot_matches_bisection_with_few_products(stiff):
     # Plain steps would need thousands on the stiff game.
-    game = Cournot.draw(Draw(0), 2000, stiff)
+    game = Cournot.draw(Draw(0), 5000, stiff)
     solution = game.step()
     torch.testing.assert_close(solution.x, game.exact(), atol=1e-8, rtol=0)
-    assert solution.stats.gradient_evaluations + solution.stats.jacobian_products < 400
+    assert solution.stats.gradient_evaluations + solution.stats.jacobian_products < 120
 
 
 @pytest.mark.parametrize("skew", [True, False])
@@ -24,8 +24,8 @@ def test_nearly_every_quadratic_game_needs_one_newton_step(skew):
 
 def test_a_warm_start_needs_no_amp_step_and_few_newton_steps():
     games = Quadratic.draw(Draw(0), 10, 5, 25, 16)
-    moved = games.moved(Draw(1), 0.01)
-    warm, cold = moved.step(games.step()), moved.step()
+    near = moved(games, Draw(1), 0.01)
+    warm, cold = near.step(games.step()), near.step()
     torch.testing.assert_close(warm.x, cold.x)
     assert warm.stats.inner_iterations.max() == 0
     assert warm.stats.newton_steps.double().mean() < 2

@@ -22,6 +22,13 @@ def test_it_matches_a_direct_solve(size):
     close(run(matrix, rhs)[0], torch.linalg.solve(matrix, rhs), atol=1e-9)
 
 
+@pytest.mark.parametrize("vectors", [1, 4])
+def test_a_basis_in_blocks_gives_the_same(monkeypatch, vectors):
+    matrix, rhs = system(80)
+    monkeypatch.setattr("torchgnep.optimality.krylov._BLOCK_ENTRIES", vectors * 240)
+    close(run(matrix, rhs)[0], torch.linalg.solve(matrix, rhs), atol=1e-9)
+
+
 def test_the_reported_residual_is_the_true_one():
     matrix, rhs = system(80)
     y, error = run(matrix, rhs, max_products=4)[:2]

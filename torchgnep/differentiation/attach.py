@@ -11,9 +11,10 @@ from torchgnep.differentiation.graph import (
     without_saved_nans,
 )
 from torchgnep.optimality.batched import largest
+from torchgnep.optimality.measurement import measure
 from torchgnep.optimality.plan import LinearPlan
 from torchgnep.optimality.problem import Problem
-from torchgnep.optimality.scale import PRECISION, Scale, measure
+from torchgnep.optimality.scale import PRECISION, Scale
 
 
 def attach(
@@ -23,11 +24,13 @@ def attach(
     z: Tensor,
     solved: Tensor,
     scale: Scale | None,
+    operator: Tensor | None,
     report: Callable[[Tensor, Tensor], None],
 ) -> Tensor:
     """Return ``z``, (B, n + m), with its derivatives; they are zero where not solved.
 
-    Any ``scale`` gives the same derivatives. If there is none, it is measured.
+    Any ``scale`` gives the same derivatives. If it or the ``operator`` at z is not
+    known, it is computed.
     """
     if not problem.batch:  # Nothing to solve, but backward() must find the data.
         point = z.detach().requires_grad_()
@@ -39,7 +42,8 @@ def attach(
     with torch.no_grad():
         all_solved = bool(solved.all())
         point = z if all_solved else torch.where(solved, z, _harmless_point(problem))
-        operator = problem.operator(point)
+        if operator is None or not all_solved:
+            operator = problem.operator(point)
         if scale is None or not all_solved:
             fresh = measure(problem, point, operator)
             scale = fresh if scale is None else fresh.merge(solved, scale)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchgnep.optimality.batched import dot, largest, length
 from torchgnep.optimality.problem import Problem
+from torchgnep.optimality.rows import MAX_SLACK
 from torchgnep.optimality.scale import PRECISION, Scale
 
 # No feasible point may lie within this many times the size of the point.
@@ -26,7 +27,7 @@ class LeastViolation(Problem):
     def __init__(self, problem: Problem, weights: Tensor) -> None:
         vars(self).update(vars(problem))
         self._weights = weights
-        self.has_matrix = False  # The game's matrix is not that of this operator.
+        self.affine = None  # The game's matrix is not that of this operator.
 
     def operator(self, z: Tensor) -> Tensor:
         """Return the operator above, (B, n + m)."""
@@ -51,9 +52,10 @@ def proves_infeasible(
     """
     dual_step = problem.split(scale.metric)[1]
     norms = problem.split(scale.unit)[1] / dual_step
-    y = direction.clamp(min=problem.rows.floor)
-    y = y / (y * norms).abs().sum(-1, keepdim=True)  # Now h is a mean distance.
     values, pull = problem.rows.linearize(x)
+    is_cut_off = values <= problem.rows.floor - MAX_SLACK
+    y = direction.clamp(min=problem.rows.floor).masked_fill_(is_cut_off, 0)
+    y = y / (y * norms).abs().sum(-1, keepdim=True)  # Now h is a mean distance.
     excess = dot(y, values)
     size = torch.maximum(scale.size(x), largest(x))
     margin = 10 * max(tol, PRECISION[x.dtype].tol) * size
@@ -62,7 +64,11 @@ def proves_infeasible(
 
     slope, size = pull(y, False), torch.maximum(size, excess)
     # Rows that cancel up to their rounding error are taken to cancel.
-    slope = slope.masked_fill(slope.abs() <= 4 * torch.finfo(x.dtype).eps, 0)
+    rounding = torch.full_like(size, 4 * torch.finfo(x.dtype).eps)
+    if problem.rows.is_linear:  # The scale overstates the norms of very distant rows.
+        squares = problem.rows.squared_norms(x, torch.ones_like(x))[0]
+        rounding *= dot(y.abs(), squares.sqrt())
+    slope = slope.masked_fill(slope.abs() <= rounding, 0)
     step = (
         _STRIDE[x.dtype]
         * size

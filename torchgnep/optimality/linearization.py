@@ -35,9 +35,8 @@ class OperatorSlope:
         """
         self._problem, self.point = problem, z.detach()
         self._graph: GraphJacobian | None = None
-        if matrix is not None:
-            self.matrix = matrix
-        if problem.has_matrix or matrix is not None:
+        self._matrix = matrix
+        if problem.affine or matrix is not None:
             return
         if recorded is None:
             with torch.enable_grad():
@@ -58,21 +57,26 @@ class OperatorSlope:
 
     def product(self, v: Tensor, transpose: bool) -> Tensor:
         """Return ``H @ v`` or ``H.T @ v``, (B, N)."""
-        if "matrix" in vars(self):
-            matrix = self.matrix
-        else:
-            self._problem.work.jacobian_products += 1
+        matrix, problem = self._matrix, self._problem
+        if matrix is None:
+            problem.work.jacobian_products += 1
             if (graph := self._graph) is not None:
                 return graph.transposed(v) if transpose else graph.product(v)
-            matrix = self._problem.matrix
+            matrix = self._formed()
         return times(v, matrix if transpose else matrix.mT)
 
-    @cached_property
+    @property
     def matrix(self) -> Tensor:
         """H, (B or 1, N, N)."""
-        if self._graph is None:
-            return self._problem.matrix
+        if self._matrix is None:
+            self._matrix = self._formed()
+        return self._matrix
+
+    def _formed(self) -> Tensor:
         problem = self._problem
+        if problem.affine:
+            return problem.affine.matrix
+        assert self._graph is not None
         if problem.may_be_aggregate:
             if (matrix := aggregate_matrix(problem, self._graph)) is not None:
                 return matrix

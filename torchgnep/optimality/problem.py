@@ -9,16 +9,15 @@ from torch import Tensor
 
 from torchgnep.model import projections
 from torchgnep.model.game import Game, QuadraticGame
+from torchgnep.optimality.affine import AffineOperator
 from torchgnep.optimality.audit import audit_hiding, audit_mixing, audit_samples
-from torchgnep.optimality.batched import join_data, pick, times
+from torchgnep.optimality.bounds import Bounds
 from torchgnep.optimality.field import AffineField, AutogradField
 from torchgnep.optimality.inspection import inspect, noise
 from torchgnep.optimality.region import Region
 from torchgnep.optimality.row_groups import DenseRows
-from torchgnep.optimality.rows import MAX_SLACK, Rows
+from torchgnep.optimality.rows import Rows
 
-# Up to this size the operator's matrix is assembled, however little data fills it.
-_FREE_ENTRIES = 2**26
 _MAX_JOINED_BOUNDS = 2**16
 
 
@@ -42,7 +41,7 @@ class Problem:
         n: The number of variables.
         m: The number of constraint rows.
         is_affine: Whether the operator is given by matrices alone.
-        has_matrix: Whether they are dense, and joined into one ``matrix``.
+        affine: The operator as one dense matrix, if it has that form.
         may_be_aggregate: False once members are seen to act not only through sums.
         places: (B,), the samples' indices in the whole batch, if some were dropped.
         template: An empty tensor with the dtype and device of the solve.
@@ -71,7 +70,9 @@ class Problem:
             self.rows.layout.size,
         )
         self.is_affine = isinstance(self.field, AffineField) and self.rows.is_linear
-        self.has_matrix = self._suits_matrix()
+        self.affine: AffineOperator | None = None
+        if isinstance(self.field, AffineField):
+            self.affine = AffineOperator.of(self.field, self.rows)
         # Bounds on all of z save operations; on a large game they would cost memory.
         self._joins_bounds = not self.region.coupled and self.n <= _MAX_JOINED_BOUNDS
         self.may_be_aggregate = bool(game._populations)
@@ -131,10 +132,9 @@ class Problem:
         """Return ``(F + J.T @ lam, -g)``, (B, n + m). It has a graph if ``z`` has."""
         if not self.m:
             return self.gradient(z)
-        # One product, not three.
-        if "matrix" in vars(self) and not torch.is_grad_enabled():
+        if self.affine and self.affine.is_ready_for(z):  # One product, not three.
             self.work.gradient_evaluations += 1
-            return times(z, self.matrix.mT).add_(self.offset)
+            return self.affine(z)
         x, multipliers = self.split(z)
         values, pull = self.rows.linearize(x)
         return self.join(self.gradient(x) + pull(multipliers, True), -values)
@@ -148,10 +148,7 @@ class Problem:
         """
         is_learned = self.region.is_learned and torch.is_grad_enabled()
         if softness is None and self._joins_bounds and not is_learned:
-            if not u.requires_grad:
-                return torch.clamp(u, *self.bounds)
-            fixed = u.detach()
-            return torch.where(self.is_free(fixed), u, fixed.clamp(*self.bounds))
+            return self.bounds.project(u)
         x, multipliers = self.split(u)
         floor = self.rows.floor
         if softness is None:
@@ -165,7 +162,7 @@ class Problem:
     def is_free(self, u: Tensor) -> Tensor:
         """Tell which entries of ``u`` no bound or sign pins, (B, n + m)."""
         if self._joins_bounds:
-            return (u >= self._least_free) & (u <= self.bounds[1])
+            return self.bounds.is_free(u)
         (x, multipliers), region = self.split(u), self.region
         inside = (x >= region.lower) & (x <= region.upper)
         return self.join(
@@ -173,36 +170,9 @@ class Problem:
         )
 
     @cached_property
-    def bounds(self) -> tuple[Tensor, Tensor]:
-        """The lower and the upper bounds on z, (B or 1, n + m or 1), detached."""
-        lower, upper = self.region.lower.detach(), self.region.upper.detach()
-        if not self.m:
-            return lower, upper
-        floor = self.rows.floor[None]
-        return (
-            join_data([lower.expand(-1, self.n), floor], -1),
-            join_data(
-                [upper.expand(-1, self.n), torch.full_like(floor, torch.inf)], -1
-            ),
-        )
-
-    @cached_property
-    def _least_free(self) -> Tensor:
-        """The least values that count as free. A multiplier of 0 is pinned."""
-        lower, upper = self.bounds
-        least = torch.where(lower < upper, lower, torch.inf)
-        least[:, self.n :] += torch.finfo(least.dtype).tiny
-        return least
-
-    @cached_property
-    def offset(self) -> Tensor:
-        """The operator at zero, if ``has_matrix``."""
-        assert isinstance(self.field, AffineField)
-        (rows,) = self.rows.groups or (None,)
-        if not isinstance(rows, DenseRows):
-            return self.field.q.detach()
-        slack = rows.b.detach().clamp(max=MAX_SLACK - self.rows.floor)
-        return join_data([self.field.q.detach(), slack], -1)
+    def bounds(self) -> Bounds:
+        """The bounds on all of z."""
+        return Bounds.of(self.region, self.rows.floor, self.n)
 
     def split(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return the variables and the multipliers."""
@@ -213,38 +183,10 @@ class Problem:
         """Return z."""
         return torch.cat([x, multipliers], dim=-1) if self.m else x
 
-    def _suits_matrix(self) -> bool:
-        """Tell whether there is a dense matrix, not far larger than the data."""
-        groups = self.rows.groups
-        if not isinstance(self.field, AffineField) or not all(
-            isinstance(group, DenseRows) for group in groups
-        ):
-            return False
-        data = [self.field.M, *(g.weighted for g in groups if isinstance(g, DenseRows))]
-        entries = max(part.shape[0] for part in data) * (self.n + self.m) ** 2
-        return entries <= max(_FREE_ENTRIES, 8 * sum(part.numel() for part in data))
-
-    @cached_property
-    def matrix(self) -> Tensor:
-        """The operator's Jacobian, (B or 1, n + m, n + m), if ``has_matrix``."""
-        assert isinstance(self.field, AffineField)
-        if not self.m:
-            return self.field.M.detach().contiguous()
-        (rows,) = self.rows.groups
-        assert isinstance(rows, DenseRows)
-        M, A, weighted = self.field.M.detach(), rows.A.detach(), rows.weighted.detach()
-        size = self.n + self.m
-        matrix = M.new_empty(max(len(M), len(A), len(weighted)), size, size)
-        sizes = self.n, self.m
-        top, bottom = (
-            part.split_with_sizes(sizes, 2)
-            for part in matrix.split_with_sizes(sizes, 1)
-        )
-        top[0].copy_(M)
-        top[1].copy_(weighted.mT)
-        bottom[0].copy_(A).neg_()
-        bottom[1].zero_()
-        return matrix
+    @property
+    def has_matrix(self) -> bool:
+        """Whether the operator is given by one dense matrix."""
+        return self.affine is not None
 
     @property
     def can_select(self) -> bool:
@@ -255,10 +197,8 @@ class Problem:
         """Return the problem of the samples in ``index``, if ``can_select``."""
         assert isinstance(self.field, AffineField)
         chosen = copy.copy(self)
-        for name in ("matrix", "offset", "_least_free"):
-            if name in vars(self):
-                setattr(chosen, name, pick(getattr(self, name), index))
-        chosen.bounds = pick(self.bounds[0], index), pick(self.bounds[1], index)
+        chosen.affine = self.affine and self.affine.select(index)
+        chosen.bounds = self.bounds.select(index)
         chosen.batch = len(index)
         chosen.places = index if self.places is None else self.places[index]
         chosen.field = self.field.select(index)

@@ -20,10 +20,9 @@ from torchgnep.optimality.krylov import gmres
 from torchgnep.optimality.linearization import OperatorSlope, ProjectionSlope
 from torchgnep.optimality.plan import LinearPlan, Product
 from torchgnep.optimality.problem import Problem
+from torchgnep.optimality.refinement import refine
 from torchgnep.optimality.scale import PRECISION, Scale
 from torchgnep.optimality.schur import SchurPattern
-
-_MAX_REFINEMENTS = 8
 
 
 class NormalSystem:
@@ -158,7 +157,7 @@ class NormalSystem:
                 # The factors may have entries free that are pinned now.
                 return out.div_(last).masked_fill_(self.is_pinned, 0.0)
 
-            return _refine(multiply, inverse, free_rhs, finest, wanted)
+            return refine(multiply, inverse, free_rhs, finest, wanted)
 
         def by_krylov(wanted: Tensor) -> tuple[Tensor, Tensor]:
             own_target = target.masked_fill(~wanted, torch.inf)
@@ -178,9 +177,8 @@ class NormalSystem:
             improve(partial(by_factors, self._plan.factors))
         if not self._plan.is_dense:
             improve(by_krylov)
-        if (self._plan.is_dense or self._plan.may_turn_dense) and (
-            error > target
-        ).any():
+        may_factor = self._plan.is_dense or self._plan.may_turn_dense
+        if may_factor and (error > target).any():
             improve(by_new_factors)
             # Where there is no exact solution, what we have so far may be huge.
             missed = error > PRECISION[rhs.dtype].backward_tol * norm
@@ -264,31 +262,3 @@ class NormalSystem:
         else:
             rest = rhs - self._coupling(y, False)
         return torch.where(self.is_pinned, rest.nan_to_num_(0.0, 0.0, 0.0), y)
-
-
-def _refine(
-    multiply: Product,
-    inverse: Product,
-    rhs: Tensor,
-    target: Tensor,
-    going: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """Apply an approximate ``inverse``, and correct by it while that helps."""
-    y = inverse(rhs)
-    residual = rhs - multiply(y)
-    error = length(residual)
-    going = going & (error < length(rhs))
-    for _ in range(_MAX_REFINEMENTS):
-        going = going & (error > target)
-        if not going.any():
-            break
-        trial = y + inverse(residual)
-        residual = rhs - multiply(trial)
-        trial_error = length(residual)
-        better = going & (trial_error < error)
-        going = better & (trial_error < error / 4)
-        y, error = (
-            torch.where(better, trial, y),
-            torch.where(better, trial_error, error),
-        )
-    return y, error

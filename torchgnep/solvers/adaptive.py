@@ -9,10 +9,11 @@ from torch import Tensor
 from torchgnep.model.status import Status
 from torchgnep.optimality.batched import largest, length
 from torchgnep.optimality.infeasibility import proves_infeasible
+from torchgnep.optimality.measurement import measure
 from torchgnep.optimality.mirror_prox import CompositeVI
 from torchgnep.optimality.plan import LinearPlan
 from torchgnep.optimality.problem import Problem
-from torchgnep.optimality.scale import Scale, measure
+from torchgnep.optimality.scale import Scale
 from torchgnep.solvers.estimate import Estimate
 from torchgnep.solvers.inner import AdaptiveRule, AmpState
 from torchgnep.solvers.opening import guess, opening_length
@@ -116,11 +117,8 @@ class AdaptiveSchedule(Schedule):
             self._estimate = self._estimate.settled(problem, solved)
 
         estimate = self._estimate
-        self.z, self.residuals, self.scale = (
-            estimate.point.z,
-            estimate.residuals,
-            estimate.scale,
-        )
+        self.z, self.operator = estimate.point.z, estimate.point.operator
+        self.residuals, self.scale = estimate.residuals, estimate.scale
         solved = estimate.worst <= tol
         status = torch.full_like(solved, Status.SOLVED, dtype=torch.long)
         if not (unsolved := live & ~solved).any():

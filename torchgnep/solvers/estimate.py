@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchgnep.optimality.batched import PerSample, largest
+from torchgnep.optimality.measurement import measure
 from torchgnep.optimality.problem import Problem
-from torchgnep.optimality.scale import Scale, measure, residuals
+from torchgnep.optimality.scale import Scale, residuals
 from torchgnep.solvers.subproblem import Candidate
 
 # How far a point may move, relative to its length, before the scale is measured again.

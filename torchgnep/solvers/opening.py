@@ -41,11 +41,12 @@ def guess(problem: Problem, start: Candidate, metric: Tensor, steps: int) -> Ten
 
     Shapes: ``metric`` and the result are (B, n + m).
     """
-    product = _rough_product(problem.matrix)
-    lower, upper, offset, metric, base, value = (
-        part.float()
-        for part in (*problem.bounds, problem.offset, metric, start.z, start.operator)
-    )
+    affine, bounds = problem.affine, problem.bounds
+    assert affine is not None
+    product = _rough_product(affine.matrix)
+    lower, upper = bounds.lower.float(), bounds.upper.float()
+    offset = affine.capped(affine.offset).float()
+    metric, base, value = metric.float(), start.z.float(), start.operator.float()
     # Clamping is faster without broadcasting.
     lower, upper = (bound.expand_as(base).contiguous() for bound in (lower, upper))
 

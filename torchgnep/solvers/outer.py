@@ -37,6 +37,7 @@ class Schedule(PerSample, ABC):
         outer_iterations: (B, 1).
         newton_steps: (B, 1).
         scale: The scale of the last review, if the schedule measures one.
+        operator: (B, n + m), the operator at ``z`` where that is solved, if known.
         report: If set, it is to be told the residuals after each Newton step.
     """
 
@@ -50,6 +51,7 @@ class Schedule(PerSample, ABC):
     outer_iterations: Tensor
     newton_steps: Tensor
     scale: Scale | None = None
+    operator: Tensor | None = None
     report: Callable[[Tensor], None] | None = None
 
     @abstractmethod
@@ -85,6 +87,7 @@ class Outcome(PerSample):
         counts: (B, 5), the counts of ``Stats`` in its order.
         step_sizes: (B, 3), the largest penalty and the two Lipschitz estimates.
         scale: The scale in which the sample was judged, if any.
+        operator: As in ``Schedule``.
     """
 
     z: Tensor
@@ -93,6 +96,7 @@ class Outcome(PerSample):
     counts: Tensor
     step_sizes: Tensor
     scale: Scale | None = None
+    operator: Tensor | None = None
 
     @classmethod
     def empty(cls, problem: Problem) -> "Outcome":
@@ -205,5 +209,11 @@ def _snapshot(schedule: Schedule, status: Tensor, iterations: int) -> Outcome:
     sizes = [schedule.penalty.amax(-1, keepdim=True), amp.lipschitz_f, amp.lipschitz_g]
     counted, step_sizes = torch.cat(counts, -1), torch.cat(sizes, -1)
     return Outcome(
-        schedule.z, schedule.residuals, status, counted, step_sizes, schedule.scale
+        schedule.z,
+        schedule.residuals,
+        status,
+        counted,
+        step_sizes,
+        schedule.scale,
+        schedule.operator,
     )

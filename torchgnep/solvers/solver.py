@@ -134,7 +134,8 @@ class Solver(nn.Module, ABC):
                 _report_backward, self.on_failure, monitors, game.batch_shape
             )
             solved = outcome.status == Status.SOLVED
-            z = attach(self.backward, problem, plan, z, solved, outcome.scale, report)
+            known = outcome.scale, outcome.operator
+            z = attach(self.backward, problem, plan, z, solved, *known, report)
         return _solution(problem, outcome, z)
 
 

@@ -11,9 +11,10 @@ from torch import Tensor
 from torchgnep.optimality.balance import balance
 from torchgnep.optimality.batched import PerSample, largest
 from torchgnep.optimality.infeasibility import LeastViolation, proves_infeasible
+from torchgnep.optimality.measurement import measure
 from torchgnep.optimality.plan import DENSE_FIRST_SIZE, LinearPlan
 from torchgnep.optimality.problem import Problem
-from torchgnep.optimality.scale import PRECISION, measure
+from torchgnep.optimality.scale import PRECISION
 from torchgnep.optimality.schur import SchurPattern
 from torchgnep.solvers.estimate import Estimate
 from torchgnep.solvers.polish.full_steps import FullSteps, polish_target

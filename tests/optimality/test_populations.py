@@ -1,0 +1,84 @@
+"""The Jacobians of populations: formed from few products, and preconditioned."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from torch.autograd.functional import jacobian
+
+import torchgnep as tg
+from experiments.benchmark.workloads import Cournot, Draw
+from tests.small_games import close, slopes
+from torchgnep.optimality.linearization import OperatorSlope
+from torchgnep.optimality.problem import Problem
+
+
+def market(count, weights=None, has_budgets=False):
+    """Two populations and a single player, who all meet in nonlinear totals."""
+    draw = Draw(count)
+    taste, mix = draw.uniform(1, 2, 2, count, 3), draw.normal(3, 3)
+
+    def price(x):
+        total = x.total("many", weights)
+        return (total @ mix).tanh() + x["one"][:, None] * total
+
+    def many(x):
+        others = x.total("few").sum(-1, keepdim=True)
+        return (x["many"] * (price(x) + others) + (taste * x["many"] @ mix) ** 4).sum(
+            -1
+        )
+
+    def few(x):
+        return (x["few"] ** 3 * x["many"].sum((1, 2))[:, None, None]).sum(-1)
+
+    players = {
+        "one": tg.Player(3, lambda x: (x["one"] ** 2 * x["many"].sum(1)).sum(-1)),
+        "many": tg.Population(count, 3, many),
+        "few": tg.Population(6, 2, few),
+    }
+    rows = {"cap": tg.Inequality(lambda x: x["many"].sum(1).square() - 1)}
+    if has_budgets:
+        rows["budgets"] = tg.Inequality(lambda x: x["many"].sum(2) - 1)
+    return tg.Game(players, rows, batch_shape=2)
+
+
+def products_for_the_right_jacobian(game):
+    problem = Problem(game)
+    z = Draw(0).uniform(0, 0.2, 2, problem.n + problem.m)
+    expected = jacobian(lambda v: problem.operator(v).sum(0), z).transpose(0, 1)
+    with torch.no_grad():
+        close(OperatorSlope(problem, z).matrix, expected, atol=1e-11)
+    return problem.work.jacobian_products
+
+
+@pytest.mark.parametrize("count", [5, 8, 31])
+def test_the_products_do_not_grow_with_the_members(count):
+    # Two for each entry of a member, one for each other entry, and one to check.
+    assert products_for_the_right_jacobian(market(count)) == 2 * (3 + 2) + 6 + 1
+
+
+@pytest.mark.parametrize("spread", [1, 1e-6])
+def test_weighted_totals_get_the_right_jacobian_too(spread):
+    weights = 1 + spread * Draw(1).uniform(0, 1, 8)
+    assert products_for_the_right_jacobian(market(8, weights)) > 8 * 3
+
+
+def test_rows_for_each_member_get_the_right_jacobian_too():
+    assert products_for_the_right_jacobian(market(8, has_budgets=True)) > 8 * 3
+
+
+def test_members_of_very_different_curvature_need_few_more_products():
+    game = Cournot.draw(Draw(0), 2000, stiff=False)
+    game = replace(game, h=10 ** Draw(1).uniform(-1, 1, 2000, 10))
+    solution = game.step()
+    close(solution.x, game.exact(), atol=1e-8)
+    assert solution.stats.jacobian_products < 100  # Without the balance, about 300.
+
+
+def test_the_gradient_of_a_large_population_matches_differences_of_bisection():
+    # Large enough for bounds that are not joined.
+    game = Cournot.draw(Draw(0), 7000, stiff=False)
+    a, move = game.a.clone().requires_grad_(), Draw(1).normal(10)
+    found = slopes(tg.AMPAL()(game.game(a)).x.square(), a) @ move
+    ends = [replace(game, a=game.a + t * move).exact() for t in (1e-7, -1e-7)]
+    close(found / ((ends[0].square() - ends[1].square()).sum() / 2e-7), 1, atol=1e-5)
