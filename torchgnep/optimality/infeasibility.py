@@ -52,6 +52,9 @@ def proves_infeasible(
     """
     dual_step = problem.split(scale.metric)[1]
     norms = problem.split(scale.unit)[1] / dual_step
+    if problem.rows.is_linear:  # The scale overstates the norms of very distant rows.
+        exact = problem.rows.squared_norms(x, torch.ones_like(x))[0].sqrt()
+        norms = torch.where(exact > 0, exact, norms)
     values, pull = problem.rows.linearize(x)
     is_cut_off = values <= problem.rows.floor - MAX_SLACK
     y = direction.clamp(min=problem.rows.floor).masked_fill_(is_cut_off, 0)
@@ -64,11 +67,7 @@ def proves_infeasible(
 
     slope, size = pull(y, False), torch.maximum(size, excess)
     # Rows that cancel up to their rounding error are taken to cancel.
-    rounding = torch.full_like(size, 4 * torch.finfo(x.dtype).eps)
-    if problem.rows.is_linear:  # The scale overstates the norms of very distant rows.
-        squares = problem.rows.squared_norms(x, torch.ones_like(x))[0]
-        rounding *= dot(y.abs(), squares.sqrt())
-    slope = slope.masked_fill(slope.abs() <= rounding, 0)
+    slope = slope.masked_fill(slope.abs() <= 4 * torch.finfo(x.dtype).eps, 0)
     step = (
         _STRIDE[x.dtype]
         * size
