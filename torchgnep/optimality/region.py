@@ -2,17 +2,28 @@
 
 import copy
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchgnep.model import projections
-from torchgnep.model.data import Data, like
-from torchgnep.model.domains import Box, LogitSimplex
+from torchgnep.model.data import Data, like, shape_of
+from torchgnep.model.domains import Box, Domain, LogitSimplex
+from torchgnep.model.game import Game
 from torchgnep.model.layout import concatenate
 from torchgnep.optimality.batched import flatten_batch, join_data, pick
 from torchgnep.optimality.callbacks import Callbacks
 from torchgnep.optimality.inspection import is_box, is_built_in
+
+
+@dataclass
+class _Run:
+    """``count`` players in a row, from ``name`` on, with ``size`` variables in all."""
+
+    name: str
+    count: int
+    size: int
 
 
 class Region:
@@ -37,6 +48,7 @@ class Region:
         self.has_entropy = any(
             isinstance(p.domain, LogitSimplex) for p in game.players.values()
         )
+        self._runs = _runs(game) if self.coupled else []
         self._is_bounded = any(box is not None for box in boxes)
         self.lower = self._bound([box.lower if box else -math.inf for box in boxes])
         self.upper = self._bound([box.upper if box else math.inf for box in boxes])
@@ -73,20 +85,26 @@ class Region:
         if not self.coupled:
             return x
 
-        layout = self._layout
-        parts = dict(
-            zip(layout.sizes, x.split(list(layout.sizes.values()), -1), strict=True)
-        )
-        for name in self.coupled:
+        parts = list(x.split_with_sizes([run.size for run in self._runs], -1))
+        for index, run in enumerate(self._runs):
+            if run.name in self.coupled:
+                parts[index] = self._prox(run, parts[index], step, softness)
+        return concatenate(parts)
+
+    def _prox(
+        self, run: _Run, x: Tensor, step: Tensor | None, softness: Tensor | None
+    ) -> Tensor:
+        layout, name = self._layout, run.name
+        players = () if run.count == 1 else (run.count,)
+        shape, ones = layout.shapes[name], (1,) * len(layout.shapes[name])
+        if step is not None:
             first = layout.slices[name].start
-            per_sample = layout.batch_shape + (1,) * len(layout.shapes[name])
-            parts[name] = self._callbacks.prox(
-                name,
-                parts[name].reshape(layout.full_shape(name)),
-                None if step is None else step[:, first].reshape(per_sample),
-                None if softness is None else softness.reshape(per_sample),
-            ).reshape(parts[name].shape)
-        return concatenate(list(parts.values()))
+            step = step[:, first : first + run.size : layout.sizes[name]]
+            step = step.reshape(layout.batch_shape + players + ones)
+        if softness is not None:
+            softness = softness.reshape(layout.batch_shape + (1,) * len(players) + ones)
+        stacked = x.reshape(layout.batch_shape + players + shape)
+        return self._callbacks.prox(name, stacked, step, softness).reshape(x.shape)
 
     def separable(self) -> Tensor | None:
         """Return (n,) booleans for the variables in boxes, or None if all are."""
@@ -121,3 +139,34 @@ class Region:
         chosen = copy.copy(self)
         chosen.lower, chosen.upper = pick(self.lower, index), pick(self.upper, index)
         return chosen
+
+
+def _runs(game: Game) -> list[_Run]:
+    """Group neighbours whom one call can project, as they have the same set."""
+    runs: list[_Run] = []
+    shapes = game._layout.shapes
+    for name, size in game._layout.sizes.items():
+        last = runs[-1].name if runs else None
+        if (
+            last is None
+            or shapes[last] != shapes[name]
+            or not _is_same_set(game.players[last].domain, game.players[name].domain)
+        ):
+            runs.append(_Run(name, 0, 0))
+        runs[-1].count += 1
+        runs[-1].size += size
+    return runs
+
+
+def _is_same_set(first: Domain | None, second: Domain | None) -> bool:
+    """Tell whether both are one built-in set, whose data suits an extra axis."""
+    if type(first) is not type(second) or not is_built_in(first):
+        return False
+    for key, value in vars(first).items():
+        other = getattr(second, key)
+        is_same = value is other or (
+            type(value) is type(other) is float and value == other
+        )
+        if not is_same or shape_of(value):
+            return False
+    return True
