@@ -134,3 +134,13 @@ def test_keyword_inputs_reach_the_builder():
 def test_a_game_in_place_of_a_builder_is_refused():
     with pytest.raises(TypeError, match="returns a Game"):
         tg.EquilibriumLayer(game_g())
+
+
+def test_the_next_layer_may_work_in_place():
+    def build(a):
+        return tg.QuadraticGame(torch.eye(2), -a, [1, 1])
+
+    a = torch.tensor([2.0, -1.0], requires_grad=True)
+    model = torch.nn.Sequential(tg.EquilibriumLayer(build), torch.nn.ReLU(inplace=True))
+    model(a).sum().backward()
+    torch.testing.assert_close(a.grad, torch.tensor([1.0, 0.0]))

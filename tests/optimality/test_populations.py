@@ -72,7 +72,7 @@ def test_members_of_very_different_curvature_need_few_more_products():
     game = replace(game, h=10 ** Draw(1).uniform(-1, 1, 2000, 10))
     solution = game.step()
     close(solution.x, game.exact(), atol=1e-8)
-    assert solution.stats.jacobian_products < 100  # Without the balance, about 300.
+    assert solution.stats.jacobian_products < 100  # Without the balance, nearly 300.
 
 
 def test_the_gradient_of_a_large_population_matches_differences_of_bisection():
@@ -82,3 +82,25 @@ def test_the_gradient_of_a_large_population_matches_differences_of_bisection():
     found = slopes(tg.AMPAL()(game.game(a)).x.square(), a) @ move
     ends = [replace(game, a=game.a + t * move).exact() for t in (1e-7, -1e-7)]
     close(found / ((ends[0].square() - ends[1].square()).sum() / 2e-7), 1, atol=1e-5)
+
+
+def test_slight_curvatures_do_not_upset_a_game_that_is_all_coupling():
+    count, draw = 300, Draw(0)
+    coupling = torch.linalg.qr(draw.normal(count, count)).Q
+    soft, targets = 10 ** draw.uniform(-6, -3, 2, count), draw.normal(2, count)
+
+    def cost(own, rival, matrix, k):
+        def members(x):
+            return x[own] * (soft[k] * x[own] / 2 + matrix @ x[rival] - targets[k])
+
+        return members
+
+    players = {
+        "a": tg.Population(count, (), cost("a", "b", coupling, 0)),
+        "b": tg.Population(count, (), cost("b", "a", -coupling.T, 1)),
+    }
+    solution = tg.AMPAL(linear_solver="krylov")(tg.Game(players))
+    M = soft.flatten().diag()
+    M[:count, count:], M[count:, :count] = coupling, -coupling.T
+    close(solution.x, torch.linalg.solve(M, targets.flatten()))
+    assert solution.stats.jacobian_products < 100

@@ -9,7 +9,7 @@ from torchgnep.model.data import like
 from torchgnep.model.game import QuadraticGame
 from torchgnep.optimality.batched import flatten_batch, length, pick, times
 from torchgnep.optimality.callbacks import Callbacks
-from torchgnep.optimality.derivatives import GraphJacobian, tracked
+from torchgnep.optimality.derivatives import tracked
 
 
 class AutogradField:
@@ -41,22 +41,6 @@ class AutogradField:
             )
             parts.update(zip(self._with_cost, gradients, strict=True))
         return self._layout.join(parts)
-
-    def own_blocks(self, x: Tensor, names: list[str]) -> dict[str, GraphJacobian]:
-        """Return the Jacobian of each named player's gradient, with all others fixed.
-
-        For a population it is block diagonal, since fellow members are fixed too.
-        """
-        values, blocks = self._layout.split(x), {}
-        with torch.enable_grad():
-            for name in names:
-                own = tracked(x[:, self._layout.slices[name]])
-                cost = self._callbacks.cost(name, values, own.reshape_as(values[name]))
-                (slope,) = torch.autograd.grad(
-                    cost.sum(), own, create_graph=True, materialize_grads=True
-                )
-                blocks[name] = GraphJacobian(slope, own)
-        return blocks
 
 
 class AffineField:

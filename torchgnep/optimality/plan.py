@@ -32,7 +32,7 @@ class LinearPlan:
         accelerate: Wraps a product that will be called many times.
         can_afford_dense: Whether the polish should do so yet.
         schur: If set, the Krylov method is preconditioned with it.
-        balance: (B, N), a diagonal preconditioner for it otherwise, if there is one.
+        balance: (B, N), else its diagonal preconditioner, once that is measured.
         keeps_factors: Whether a backward pass may follow, and profit from old factors.
         factors: The polish's factors, for that pass to reuse; the newest last.
     """

@@ -14,6 +14,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from torchgnep.optimality.balance import balance
 from torchgnep.optimality.batched import length
 from torchgnep.optimality.dense import ReducedMatrix
 from torchgnep.optimality.krylov import gmres
@@ -203,9 +204,12 @@ class NormalSystem:
         inverse: Product | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Run GMRES, preconditioned from the right by ``inverse`` or the balance."""
-        product, balance = self._plan.accelerate(multiply), self._plan.balance
-        if inverse is None and balance is not None and self._projection.is_binary:
-            inverse = balance.mul
+        plan, product = self._plan, self._plan.accelerate(multiply)
+        suits_balance = self._problem.game._populations and self._projection.is_binary
+        if inverse is None and suits_balance:
+            if plan.balance is None:
+                plan.balance = balance(self._problem, self.slope, self._scales[0])
+            inverse = plan.balance.mul
         if inverse is None:
             return gmres(product, rhs, target, max_products)
         y, error = gmres(lambda v: product(inverse(v)), rhs, target, max_products)

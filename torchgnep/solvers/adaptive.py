@@ -71,9 +71,7 @@ class AdaptiveSchedule(Schedule):
         self._guess: Tensor | None = None
         self._next_check, self._uncounted = _ROUND_LENGTH, 0
 
-        penalty, lipschitz_f, lipschitz_g = start.step_sizes.split_with_sizes(
-            (1, 1, 1), -1
-        )
+        penalty, lipschitz_f, lipschitz_g = start.step_sizes.chunk(3, dim=-1)
         self.penalty = torch.where(
             start.is_warm, penalty.clamp(max=1e3), _FIRST_PENALTY
         )

@@ -141,7 +141,8 @@ class Solver(nn.Module, ABC):
 
 def _solution(problem: Problem, outcome: Outcome, z: Tensor) -> Solution:
     shape = problem.layout.batch_shape
-    x, flat_multipliers = problem.split(z)
+    # Slices, since the parts of a split may not be changed in place.
+    x, flat_multipliers = z[:, : problem.n], z[:, problem.n :]
     multipliers = problem.rows.layout.split(flat_multipliers)
     columns = [*outcome.counts.unbind(-1), outcome.step_sizes[:, 0]]
     return Solution(

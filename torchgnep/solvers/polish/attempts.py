@@ -1,14 +1,12 @@
 """When to try the Newton polish, in which form, and whether to keep its result."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchgnep.optimality.balance import balance
 from torchgnep.optimality.batched import PerSample, largest
 from torchgnep.optimality.infeasibility import LeastViolation, proves_infeasible
 from torchgnep.optimality.measurement import measure
@@ -174,11 +172,8 @@ class Attempts(PerSample):
             assert report is not None
             report(Estimate.at(problem, point, scale).residuals)
 
-        plan = self._plan
-        if not plan.is_dense and not problem.region.coupled:
-            with self._needing_second_derivatives():
-                plan.balance = balance(problem, start.point.z, scale.row_factor)
-        newton = Newton(problem, scale, plan, self._products)
+        self._plan.balance = None
+        newton = Newton(problem, scale, self._plan, self._products)
         best = self._polish(
             newton, start.point, wanted, self._tol, origin, report and tell
         )
@@ -195,25 +190,20 @@ class Attempts(PerSample):
     ) -> Candidate:
         """Take full steps from ``origin``."""
         steps = FullSteps(newton, start, tol, self._period)
-        with self._needing_second_derivatives():
+        try:
             if isinstance(origin, int):
                 origin = partial(_end_of_path, newton, steps, start, wanted, origin)
             steps.run(origin(), wanted, report)
+        except RuntimeError as error:
+            # Some operations of torch have no second derivative. AMP needs none.
+            if "is not implemented" not in str(error):
+                raise
+            self._is_possible = False
         self.steps, self.infeasible = (
             self.steps + newton.steps,
             self.infeasible | steps.infeasible,
         )
         return steps.best
-
-    @contextmanager
-    def _needing_second_derivatives(self) -> Iterator[None]:
-        """Give up the polish if an operation of torch has none. AMP needs none."""
-        try:
-            yield
-        except RuntimeError as error:
-            if "is not implemented" not in str(error):
-                raise
-            self._is_possible = False
 
 
 def _end_of_path(

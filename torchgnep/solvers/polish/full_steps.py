@@ -176,9 +176,8 @@ class FullSteps(PerSample):
         remainder = newton.remainder(u, system.point, system.operator)
         residual = (distance / working_length(size)).clamp_(max=1)
         accuracy = residual
-        if (
-            not newton.plan.is_dense
-        ):  # No more than the step can use or the target needs.
+        if not newton.plan.is_dense:
+            # As accurate as the step can use, and no more than the target needs.
             accuracy = torch.maximum(residual, 0.1 * self._target * size / distance)
         ridge = self._damping * residual
         change, usable = newton.step(system, remainder, going, ridge, accuracy)
