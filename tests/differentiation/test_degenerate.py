@@ -77,6 +77,34 @@ def test_the_vertex_of_a_linear_program_follows_its_rows(solve):
     close(slopes(solution.x, q), [0, 0])
 
 
+def in_touching_discs(theta, other_radius):
+    """Maximise theta @ x in the unit disc, and in one that touches it at (1, 0)."""
+
+    def disc(radius, factor):
+        center = theta.new_tensor([1 - radius, 0])
+        return tg.Inequality(
+            lambda x: factor * ((x["x"] - center).square().sum(-1) - radius**2)
+        )
+
+    player = tg.Player(2, lambda x: -(theta * x["x"]).sum(-1))
+    rows = {"unit": disc(1, 1), "other": disc(other_radius, 3)}
+    return tg.Game({"x": player}, rows, batch_shape=theta.shape[:-1])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_gradient_that_rests_on_a_choice_of_multipliers_warns(dtype):
+    theta = leaf([[0, 1], [1, 0]], dtype)
+    x = tg.AMPAL()(in_touching_discs(theta, 5)).x
+    with pytest.warns(tg.SolveWarning, match="sample 1 may be wrong"):
+        slopes(x, theta)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_curved_row_stated_twice_has_the_exact_gradient(solve, dtype):
+    theta = leaf([1, 0], dtype)  # x = theta / |theta|
+    close(slopes(solve(in_touching_discs(theta, 1)).x, theta), [0, 1], atol=1e-4)
+
+
 def among_many(theta):
     def cost(x):
         return (x["p"] + x["q"] - theta) ** 2

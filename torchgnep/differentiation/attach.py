@@ -1,11 +1,9 @@
 """Joins a solved point to the graph of the game's data."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
-from torchgnep.differentiation.base import Differentiation, Equilibrium
+from torchgnep.differentiation.base import Differentiation, Equilibrium, Report
 from torchgnep.differentiation.graph import (
     with_graph_of,
     without_saved_nans,
@@ -25,7 +23,7 @@ def attach(
     solved: Tensor,
     scale: Scale | None,
     operator: Tensor | None,
-    report: Callable[[Tensor, Tensor], None],
+    report: Report,
 ) -> Tensor:
     """Return ``z``, (B, n + m), with its derivatives; they are zero where not solved.
 

@@ -10,6 +10,8 @@ from torchgnep.optimality.plan import LinearPlan
 from torchgnep.optimality.problem import Problem
 from torchgnep.optimality.scale import Scale
 
+Report = Callable[[Tensor, Tensor, Tensor], None]
+
 
 @dataclass
 class Equilibrium:
@@ -19,8 +21,8 @@ class Equilibrium:
         z: (B, n + m), finite even in failed samples.
         u: (B, n + m), the point with ``z = problem.project(u)``.
         solved: (B, 1).
-        report: Is told the relative residuals of a backward solve, and which of them
-            miss the tolerance; both (B, 1).
+        report: Is told the relative residuals of a backward solve, which of them
+            miss the tolerance, and which gradients are ambiguous; all (B, 1).
     """
 
     problem: Problem
@@ -29,7 +31,7 @@ class Equilibrium:
     z: Tensor
     u: Tensor
     solved: Tensor
-    report: Callable[[Tensor, Tensor], None]
+    report: Report
 
 
 class Differentiation(ABC):

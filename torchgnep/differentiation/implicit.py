@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgnep.differentiation.ambiguity import is_ambiguous
 from torchgnep.differentiation.base import Differentiation, Equilibrium
 from torchgnep.differentiation.graph import has_other_leaves
 from torchgnep.optimality.batched import largest
@@ -79,7 +80,7 @@ class _Inverse:
     def __init__(
         self, equilibrium: Equilibrium, slope: OperatorSlope, max_products: int
     ) -> None:
-        self._solved, self._report = equilibrium.solved, equilibrium.report
+        self._equilibrium, self._solved = equilibrium, equilibrium.solved
         self._max_products = max_products
         self._problem = equilibrium.problem
         self._versions = self._problem.data_versions()
@@ -105,8 +106,13 @@ class _Inverse:
             y, error = self._system.solve(
                 scaled, transpose, 0.5 * tol, self._max_products
             )
-        self._report(error, ~(error <= tol))
-        return y.nan_to_num_(0.0, 0.0, 0.0).mul_(size)
+            y.nan_to_num_(0.0, 0.0, 0.0)
+            is_exact = error <= tol
+            ambiguous = is_exact & transpose
+            if transpose:
+                ambiguous &= is_ambiguous(self._equilibrium, self._system, y)
+        self._equilibrium.report(error, ~is_exact, ambiguous)
+        return y.mul_(size)
 
     def _check_usable(self, rhs: Tensor) -> None:
         functorch = torch._C._functorch

@@ -35,6 +35,10 @@ class GraphJacobian:
             w = torch.zeros_like(self._output, requires_grad=True)
             return _pull_back(self._output, self._point, w, keep_graph=True), w
 
+    def derivative(self, v: Tensor) -> "GraphJacobian":
+        """Return the Jacobian of ``J.T @ v``."""
+        return GraphJacobian(self.transposed(v, keep_graph=True), self._point)
+
     def matrix(self) -> Tensor:
         """Return J, (B, j, k)."""
         return torch.cat(

@@ -65,6 +65,14 @@ class OperatorSlope:
             matrix = self._formed()
         return times(v, matrix if transpose else matrix.mT)
 
+    def second_product(self, v: Tensor, w: Tensor) -> Tensor:
+        """Return the Hessian of ``v @ operator`` times ``w``; 0 if torch has none."""
+        assert self._graph is not None
+        try:
+            return self._graph.derivative(v).transposed(w)
+        except RuntimeError:
+            return torch.zeros_like(w)
+
     @property
     def matrix(self) -> Tensor:
         """H, (B or 1, N, N)."""

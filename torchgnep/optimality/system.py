@@ -8,6 +8,7 @@ N(u) is zero just where z = P(u) is a solution. Unlike the natural residual it c
 costs only inside the domains, and u remembers the active set.
 """
 
+import copy
 from collections.abc import Callable
 from functools import cached_property, partial
 
@@ -112,6 +113,13 @@ class NormalSystem:
                     self._problem.layout.batch,
                 )
         return self._with_pinned(y.nan_to_num_(0, 0, 0), rhs), usable
+
+    def solve_with_ridge(self, rhs: Tensor, wanted: Tensor) -> Tensor:
+        """Solve on the free entries, by dense factors. A null vector stands out."""
+        ridge = torch.full_like(rhs[:, :1], self._least_ridge)
+        # On a copy: later products would use the matrix, and so round differently.
+        parts = copy.copy(self.slope), self._projection, self._scales
+        return ReducedMatrix.gather(*parts, ridge, wanted).factor().solve(rhs)
 
     def least_squares(self, rhs: Tensor, wanted: Tensor) -> Tensor:
         """Return the shortest least-squares y for ``N' y = rhs``, by dense algebra."""

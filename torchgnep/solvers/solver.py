@@ -167,6 +167,7 @@ def _report_backward(
     batch_shape: tuple[int, ...],
     residuals: Tensor,
     inexact: Tensor,
+    ambiguous: Tensor,
 ) -> None:
     for monitor in monitors:
         monitor.on_backward(float(residuals.max()), int(inexact.sum()))
@@ -178,6 +179,13 @@ def _report_backward(
             "gradient is a finite approximation. If the equilibrium is not unique, add "
             "a small strongly convex cost; else raise Implicit(max_iterations=) or use "
             "float64.",
+        )
+    if on_failure != "ignore" and ambiguous.any():
+        _complain(
+            on_failure,
+            f"The gradient of {name_samples(ambiguous.reshape(batch_shape))} may be "
+            "wrong: it depends on multipliers that are not unique, since curved "
+            "constraints touch at the solution. Remove the one that is redundant.",
         )
 
 
