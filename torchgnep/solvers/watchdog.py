@@ -13,6 +13,8 @@ from torchgnep.solvers.outer import RUNNING
 # A sample has stalled after this many iterations without progress, or as many as it
 # had used before, if that is more.
 _STALL_ITERATIONS = 2000
+# A point this many natural lengths away has run off.
+RUNAWAY = 1e6
 
 
 @dataclass
@@ -47,7 +49,7 @@ class Watchdog(PerSample):
 
         stalled = iterations - self.when >= self.when.clamp(min=_STALL_ITERATIONS)
         drifting = (size > 1.5 * self.size) & (size > 100 * scale.reach)
-        drifting |= size > 1e6 * scale.reach
+        drifting |= size > RUNAWAY * scale.reach
         exploded = size * torch.finfo(x.dtype).eps > 100 * scale.reach
         status = torch.full_like(stalled, RUNNING, dtype=torch.long)
         status.masked_fill_(stalled, Status.ITERATION_LIMIT)

@@ -19,6 +19,7 @@ from torchgnep.solvers.polish.full_steps import FullSteps, polish_target
 from torchgnep.solvers.polish.newton import Newton
 from torchgnep.solvers.polish.path import follow_path
 from torchgnep.solvers.subproblem import Candidate
+from torchgnep.solvers.watchdog import RUNAWAY
 
 # Attempts with full steps alone, before the slower path-following is tried too.
 _QUICK_ATTEMPTS = 2
@@ -97,7 +98,12 @@ class Attempts(PerSample):
         best = self._run(problem, estimate, wanted, count if careful else guess, report)
         # A point that is only somewhat better is not worth AMP's momentum.
         moved = wanted & ((best.worst <= tol) | (best.worst < 0.01 * estimate.worst))
-        estimate = estimate.merge(moved, best).refreshed(problem, moved, tol)
+        best = estimate.merge(moved, best).refreshed(problem, moved, tol)
+        if (unsolved := moved & ~(best.worst <= tol)).any():
+            # Far enough away, rounding hides a residual; AMP would never come back.
+            extent = largest(problem.split(best.point.z)[0])
+            moved = moved & ~(unsolved & (extent > RUNAWAY * best.scale.reach))
+        estimate = estimate.merge(moved, best)
 
         if not (careful and count > _QUICK_ATTEMPTS and self._plan.is_dense):
             return estimate, moved
