@@ -80,7 +80,8 @@ class FullSteps(PerSample):
             if not left or not going.any() or newton.is_exhausted:
                 return
             # A change of the active set swells the residual, the more so if many
-            # variables are clipped at once. While steps shrink, that is no failure.
+            # variables are clipped at once. After a short, shrinking step, that is
+            # no failure.
             excused = self._is_contracting & (distance < torch.inf)
             self._record = self._record.masked_fill(excused, torch.inf)
             failed = going & ~(distance < _PROGRESS * self._record)
@@ -97,7 +98,8 @@ class FullSteps(PerSample):
             change, going = self._step(system, self._u, going, distance, size)
             self._u = torch.addcmul(self._u, change, newton.scale.unit)
             stride, is_rough = largest(change), distance > self._tol * size
-            self._is_contracting = is_rough & (stride < _PROGRESS * self._least_stride)
+            longest = torch.minimum(_PROGRESS * self._least_stride, size)
+            self._is_contracting = is_rough & (stride < longest)
             self._least_stride = torch.fmin(self._least_stride, stride)
             del system, change
             if newton.is_worth_shrinking(remaining):
