@@ -23,7 +23,7 @@ _TURNING_STEP, _STRETCHING_STEP = 0.55, 0.8
 # In the metric, in which each row of the matrix has a norm near 1.
 _FIRST_STEP = 0.5
 # The steps after which the slope is measured. Whatever is unstable dominates it.
-_CHECKS = frozenset([2, 8, 20, 45, 70])
+_CHECKS = frozenset([2, 10, 26, 48, 70])
 
 
 def opening_length(problem: Problem) -> int:
