@@ -25,6 +25,8 @@ _PATIENCE = 4
 _PROGRESS = 0.9
 # A step that multiplies that residual by this is taken back; by its square, if damped.
 _SETBACK = 4.0
+# A step this many times as long as the point is no sign of convergence.
+_WILD_STRIDE = 1e4
 # A step this many times as long as the residual may come from a singular matrix.
 _SINGULAR_GROWTH = {torch.float64: 1e7, torch.float32: 1e4}
 
@@ -80,8 +82,7 @@ class FullSteps(PerSample):
             if not left or not going.any() or newton.is_exhausted:
                 return
             # A change of the active set swells the residual, the more so if many
-            # variables are clipped at once. After a short, shrinking step, that is
-            # no failure.
+            # variables are clipped at once. While steps shrink, that is no failure.
             excused = self._is_contracting & (distance < torch.inf)
             self._record = self._record.masked_fill(excused, torch.inf)
             failed = going & ~(distance < _PROGRESS * self._record)
@@ -97,13 +98,17 @@ class FullSteps(PerSample):
                 distance = torch.where(lost, self._record, distance)
             change, going = self._step(system, self._u, going, distance, size)
             self._u = torch.addcmul(self._u, change, newton.scale.unit)
-            stride, is_rough = largest(change), distance > self._tol * size
-            longest = torch.minimum(_PROGRESS * self._least_stride, size)
-            self._is_contracting = is_rough & (stride < longest)
-            self._least_stride = torch.fmin(self._least_stride, stride)
+            self._note_stride(largest(change), distance, size)
             del system, change
             if newton.is_worth_shrinking(remaining):
                 return self._go_on_with_fewer(going, left - 1, report)
+
+    def _note_stride(self, stride: Tensor, distance: Tensor, size: Tensor) -> None:
+        """Note where a step is the shortest so far, and neither wild nor noise."""
+        wild = _WILD_STRIDE * working_length(size)
+        is_short = stride < torch.minimum(_PROGRESS * self._least_stride, wild)
+        self._is_contracting = is_short & (distance > self._tol * size)
+        self._least_stride = torch.fmin(self._least_stride, stride)
 
     def _go_on_with_fewer(
         self, going: Tensor, steps: int, report: Callable[[Candidate], None] | None
