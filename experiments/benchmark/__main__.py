@@ -68,6 +68,7 @@ def layers(options: argparse.Namespace) -> Iterator[Row]:
     game = Quadratic.draw(Draw(options.seed), 10, 5, 25, 256, skew=False)
     rivals = {
         "ProxQP": partial(peers.proxqp, game),
+        "ProxQP, all cores": partial(peers.proxqp, game, all_cores=True),
         "qpth": partial(peers.qpth, game),
         "cvxpylayers": partial(peers.cvxpylayers, game),
     }

@@ -7,6 +7,7 @@ Tolerances are set so that the answers agree to 1e-5.
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -51,17 +52,19 @@ def _identity(games: Quadratic) -> Tensor:
     return torch.eye(n, dtype=torch.float64).expand(batch, n, n)
 
 
-def proxqp(games: Quadratic) -> Run:
-    """ProxQP's layer, forward and backward, in parallel over the batch."""
+def proxqp(games: Quadratic, all_cores: bool = False) -> Run:
+    """ProxQP's layer, forward and backward. By itself it takes half of the cores."""
     from proxsuite.torch.qplayer import QPFunction
 
     G, ones = torch.cat([games.A, _identity(games)], 1), torch.ones_like(games.q)
     lower = torch.cat([torch.full_like(games.b, -1e20), -ones], 1)
     upper, none = torch.cat([games.b, ones], 1), games.q.new_empty(0)
     layer = QPFunction(eps=1e-7, omp_parallel=True)
-    return _with_backward(
+    run = _with_backward(
         lambda q: layer(games.M, q, none, none, G, lower, upper)[0], games.q
     )
+    cores = 2 * torch.get_num_threads()
+    return patch("os.cpu_count", lambda: cores)(run) if all_cores else run
 
 
 def qpth(games: Quadratic) -> Run:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+import torch
 from torch import Tensor
 
 # A contestant repeats until it has had this many seconds in a turn.
@@ -53,13 +54,12 @@ def race(contestants: Mapping[str, Run], turns: int) -> dict[str, Measurement]:
 
 
 def _timed(run: Run) -> Timed:
-    began = time.perf_counter()
+    threads, began = torch.get_num_threads(), time.perf_counter()
     result = run()
-    return (
-        result
-        if isinstance(result, Timed)
-        else Timed(result, time.perf_counter() - began)
-    )
+    seconds = time.perf_counter() - began
+    # ProxQP leaves the process with fewer threads, which would slow the next in turn.
+    torch.set_num_threads(threads)
+    return result if isinstance(result, Timed) else Timed(result, seconds)
 
 
 def _peak_bytes(run: Run) -> float:
@@ -74,12 +74,11 @@ def _peak_bytes(run: Run) -> float:
 
     gc.collect()
     try:
-        ctypes.CDLL("libc.so.6").malloc_trim(
-            0
-        )  # Else freed memory would be reused unseen.
+        # Else freed memory would be reused unseen.
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
     except OSError:
         return math.nan
     baseline = read("VmRSS")
-    run()
+    _timed(run)
     return read("VmHWM") - baseline

@@ -49,3 +49,16 @@ def test_no_bidder_of_an_auction_has_regret():
 def test_a_race_keeps_each_contestants_answer():
     results = race({"one": lambda: torch.ones(1), "zero": lambda: torch.zeros(1)}, 1)
     assert [result.answer.item() for result in results.values()] == [1, 0]
+
+
+def test_no_contestant_changes_the_threads_of_the_next():
+    threads = torch.get_num_threads()
+
+    def meddler():
+        torch.set_num_threads(threads + 1)
+        return torch.zeros(1)
+
+    def next_one():
+        return torch.tensor(torch.get_num_threads())
+
+    assert race({"a": meddler, "b": next_one}, 1)["b"].answer == threads
