@@ -59,7 +59,11 @@ class Implicit(Differentiation):
             # At the solution itself, not at its projection, which is a rounding off.
             has_moved = projected.requires_grad
             z = leaf + (projected - projected.detach()) if has_moved else leaf
-            operator = problem.operator(z)
+            # Only its graph is used, in which a fixed matrix has no part.
+            if problem.affine and problem.affine.is_ready_for(z):
+                operator = problem.affine.offset
+            else:
+                operator = problem.operator(z)
             if inverse is None:
                 if not has_other_leaves([operator, z], leaf):
                     return None
