@@ -58,7 +58,8 @@ def _timed(run: Run) -> Timed:
     result = run()
     seconds = time.perf_counter() - began
     # ProxQP leaves the process with fewer threads, which would slow the next in turn.
-    torch.set_num_threads(threads)
+    if torch.get_num_threads() != threads:
+        torch.set_num_threads(threads)
     return result if isinstance(result, Timed) else Timed(result, seconds)
 
 

@@ -51,14 +51,9 @@ def test_a_race_keeps_each_contestants_answer():
     assert [result.answer.item() for result in results.values()] == [1, 0]
 
 
-def test_no_contestant_changes_the_threads_of_the_next():
-    threads = torch.get_num_threads()
-
-    def meddler():
-        torch.set_num_threads(threads + 1)
-        return torch.zeros(1)
-
-    def next_one():
-        return torch.tensor(torch.get_num_threads())
-
-    assert race({"a": meddler, "b": next_one}, 1)["b"].answer == threads
+def test_no_contestant_changes_the_threads_of_the_next(monkeypatch):
+    threads = torch.tensor(4)
+    monkeypatch.setattr(torch, "get_num_threads", threads.item)
+    monkeypatch.setattr(torch, "set_num_threads", threads.fill_)
+    results = race({"meddler": lambda: threads.fill_(1), "next": threads.clone}, 1)
+    assert results["next"].answer == 4

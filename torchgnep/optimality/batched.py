@@ -5,6 +5,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+_MAX_BATCHED_LU = 128
+
 
 class PerSample:
     """A record in which every tensor attribute has the samples as its first axis."""
@@ -84,6 +86,18 @@ def times(v: Tensor, matrix: Tensor) -> Tensor:
     if matrix.shape[0] == 1:
         return v @ matrix[0]
     return torch.bmm(v.unsqueeze(1), matrix).squeeze(1)
+
+
+def in_safe_parts(matrices: Tensor) -> list[slice]:
+    """Return the slices of ``matrices``, (B, k, k), that one LU call may factor.
+
+    After ``torch.set_num_threads``, MKL hangs or gives wrong factors for a batch of
+    matrices with about 150 rows or more (pytorch/pytorch#141358). One alone is safe.
+    """
+    is_threaded = matrices.is_cpu and torch.get_num_threads() > 1
+    if not is_threaded or matrices.shape[-1] <= _MAX_BATCHED_LU:
+        return [slice(None)]
+    return [slice(index, index + 1) for index in range(len(matrices))]
 
 
 def flatten_batch(data: Tensor, batch_shape: tuple[int, ...], dims: int) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchgnep.optimality.batched import PerSample, times
+from torchgnep.optimality.batched import PerSample, in_safe_parts, times
 from torchgnep.optimality.linearization import OperatorSlope, ProjectionSlope
 
 _CACHED_ENTRIES = 2**18
@@ -97,8 +97,9 @@ class ReducedMatrix(PerSample):
         A singular matrix gives infinities, not an error.
         """
         self.pivots = self.places.new_empty(self.places.shape, dtype=torch.int32)
-        outputs = self.values, self.pivots, self.pivots.new_empty(0)
-        torch.linalg.lu_factor_ex(self.values, out=outputs)
+        for part in in_safe_parts(self.values):
+            values, pivots = self.values[part], self.pivots[part]
+            torch.linalg.lu_factor_ex(values, out=(values, pivots, pivots.new_empty(0)))
         return self
 
     def solve(self, rhs: Tensor) -> Tensor:

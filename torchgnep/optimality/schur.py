@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchgnep.optimality.batched import in_safe_parts
 from torchgnep.optimality.problem import Problem
 from torchgnep.optimality.row_groups import DenseRows, SparseRows
 
@@ -110,7 +111,9 @@ class SchurPattern:
         # Redundant rows make S singular; GMRES makes up for the shift.
         shift = 1 + torch.finfo(slope.dtype).eps ** 0.7
         matrix.diagonal(0, -2, -1).mul_(shift).add_(own.view(batch, self.blocks, -1))
-        inverse = torch.linalg.inv_ex(matrix)[0].nan_to_num_(0, 0, 0).mT
+        flat = matrix.flatten(0, 1)
+        parts = [torch.linalg.inv_ex(flat[part])[0].mT for part in in_safe_parts(flat)]
+        inverse = torch.cat(parts).nan_to_num_(0, 0, 0).reshape(matrix.shape)
         _, pull = rows.linearize(slope[:, :n])
 
         def solve(v: Tensor) -> Tensor:
