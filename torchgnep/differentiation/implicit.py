@@ -112,9 +112,9 @@ class _Inverse:
             )
             y.nan_to_num_(0.0, 0.0, 0.0)
             is_exact = error <= tol
-            ambiguous = is_exact & transpose
+            ambiguous = torch.zeros_like(is_exact)
             if transpose:
-                ambiguous &= is_ambiguous(self._equilibrium, self._system, y)
+                ambiguous = is_exact & is_ambiguous(self._equilibrium, self._system, y)
         self._equilibrium.report(error, ~is_exact, ambiguous)
         return y.mul_(size)
 

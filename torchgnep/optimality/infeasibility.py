@@ -53,7 +53,7 @@ def proves_infeasible(
     dual_step = problem.split(scale.metric)[1]
     norms = problem.split(scale.unit)[1] / dual_step
     if problem.rows.is_linear:  # The scale overstates the norms of very distant rows.
-        exact = problem.rows.squared_norms(x, torch.ones_like(x))[0].sqrt()
+        exact = problem.rows.norms(x)
         norms = torch.where(exact > 0, exact, norms)
     values, pull = problem.rows.linearize(x)
     is_cut_off = values <= problem.rows.floor - MAX_SLACK

@@ -97,6 +97,7 @@ class ProjectionSlope:
     """The Jacobian D of ``problem.project`` at u. It is symmetric, between 0 and 1.
 
     Attributes:
+        value: The projection, (B, N).
         is_binary: Whether D is diagonal with entries 0 and 1, as for boxes.
     """
 
@@ -104,20 +105,15 @@ class ProjectionSlope:
         self, problem: Problem, u: Tensor, step: Tensor, softness: Tensor | None = None
     ) -> None:
         self._problem, self._u = problem, u
-        self._step = step
         self.is_binary = softness is None and not problem.region.coupled
         if self.is_binary:
+            self.value = problem.project(u, step)
             return
         with torch.enable_grad():
             point = u.detach().requires_grad_()
             value = problem.project(point, step, softness)
         self._graph = GraphJacobian(value, point)
         self.value = value.detach()
-
-    @cached_property
-    def value(self) -> Tensor:
-        """The projection, (B, N)."""
-        return self._problem.project(self._u, self._step)
 
     @cached_property
     def diagonal(self) -> Tensor | None:

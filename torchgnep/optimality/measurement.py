@@ -87,7 +87,7 @@ def _room(problem: Problem, x: Tensor, descent: Tensor, slack: Tensor) -> Tensor
     room = largest(problem.region.project(x - descent.nan_to_num(0, 0, 0)) - x)
     if not problem.m:
         return room
-    norms = problem.rows.squared_norms(x, torch.ones_like(x))[0].sqrt()
+    norms = problem.rows.norms(x)
     distances = (slack / norms).nan_to_num_(0, 0, 0).masked_fill_(slack >= MAX_SLACK, 0)
     return torch.minimum(room, largest(distances))
 

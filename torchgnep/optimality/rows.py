@@ -122,6 +122,10 @@ class Rows:
         plain = [part[0].expand(x.shape[0], -1) for part in parts]
         return concatenate(plain), concatenate([part[1] for part in parts])
 
+    def norms(self, x: Tensor) -> Tensor:
+        """Return the length of each row of J, (B, m)."""
+        return self.squared_norms(x, torch.ones_like(x))[0].sqrt()
+
     def select(self, index: Tensor) -> "Rows":
         """Return the rows of the samples in ``index``. They must be linear."""
         chosen = copy.copy(self)
