@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchgnep.certificates.deviation import Deviation, warn_of_failures
 from torchgnep.certificates.inputs import examined, whole_point
+from torchgnep.judge.absolute import violation
 from torchgnep.model.game import Game
-from torchgnep.optimality.absolute import violation
 from torchgnep.solvers.start import Point
 from torchgnep.solvers.textbook.checks import check_count
 

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 import torchgnep as tg
-from torchgnep.optimality.problem import Problem
 from torchgnep.optimality.schur import SchurPattern
+from torchgnep.problem.problem import Problem
 
 
 def problem_with(A, domain=None, **options):

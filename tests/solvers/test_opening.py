@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import torchgnep as tg
 from tests.small_games import close, slopes
-from torchgnep.optimality.problem import Problem
+from torchgnep.problem.problem import Problem
 
 SIZE, ROWS, BATCH = 20, 6, 16
 

@@ -12,14 +12,14 @@ from torch import Tensor
 
 from torchgnep.certificates.feasible_set import FeasibleSet
 from torchgnep.certificates.members import Function, Members
+from torchgnep.linalg.batched import largest
 from torchgnep.model.game import Game
 from torchgnep.model.players import Population
 from torchgnep.model.status import SolveWarning, name_samples
-from torchgnep.optimality.batched import largest
-from torchgnep.optimality.derivatives import tracked
-from torchgnep.optimality.inspection import noise
-from torchgnep.optimality.problem import Problem
-from torchgnep.optimality.scale import PRECISION
+from torchgnep.problem.derivatives import tracked
+from torchgnep.problem.inspection import noise
+from torchgnep.problem.problem import Problem
+from torchgnep.problem.scale import PRECISION
 from torchgnep.solvers.modules import AMPAL
 
 # Gauss-Legendre nodes along a deviation: exact for costs of degree 64.

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from torchgnep.certificates.members import Function, Members
+from torchgnep.judge.absolute import bound_players
+from torchgnep.linalg.batched import flatten_batch
 from torchgnep.model.constraints import (
     Constraint,
     Equality,
@@ -17,10 +19,8 @@ from torchgnep.model.constraints import (
 )
 from torchgnep.model.data import is_sparse, like, triplets
 from torchgnep.model.profile import Profile
-from torchgnep.optimality.absolute import bound_players
-from torchgnep.optimality.batched import flatten_batch
-from torchgnep.optimality.problem import Problem
-from torchgnep.optimality.rows import MAX_SLACK
+from torchgnep.problem.problem import Problem
+from torchgnep.problem.rows import MAX_SLACK
 
 
 @dataclass

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchgnep.model.game import Game
 from torchgnep.model.layout import key, listed
 from torchgnep.model.solution import Solution
-from torchgnep.optimality.problem import Problem
+from torchgnep.problem.problem import Problem
 from torchgnep.solvers.isolation import isolated
 from torchgnep.solvers.start import Point, read_point
 

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from torchgnep.certificates.deviation import Deviation, warn_of_failures
 from torchgnep.certificates.inputs import examined, whole_point
+from torchgnep.judge.absolute import absolute_residuals
+from torchgnep.linalg.batched import largest, length
 from torchgnep.model.data import Data, as_data, fits, like, shape_of
 from torchgnep.model.game import Game
 from torchgnep.model.layout import listed
 from torchgnep.model.solution import Residuals, Solution
-from torchgnep.optimality.absolute import absolute_residuals
-from torchgnep.optimality.batched import largest, length
-from torchgnep.optimality.problem import Problem
+from torchgnep.problem.problem import Problem
 from torchgnep.solvers.start import Point
 from torchgnep.solvers.textbook.checks import check_count, check_number
 

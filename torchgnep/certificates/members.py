@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgnep.optimality.derivatives import GraphJacobian
-from torchgnep.optimality.inspection import noise
+from torchgnep.problem.derivatives import GraphJacobian
+from torchgnep.problem.inspection import noise
 
 Function = Callable[[Tensor], Tensor]
 

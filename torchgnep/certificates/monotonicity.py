@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchgnep.certificates.inputs import examined, whole_point
+from torchgnep.linalg.batched import dot, largest, length
 from torchgnep.model.game import Game
-from torchgnep.optimality.batched import dot, largest, length
-from torchgnep.optimality.derivatives import GraphJacobian, tracked
-from torchgnep.optimality.problem import Problem
+from torchgnep.problem.derivatives import GraphJacobian, tracked
+from torchgnep.problem.problem import Problem
 from torchgnep.solvers.start import Point
 from torchgnep.solvers.textbook.checks import check_count, check_number
 

@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgnep.differentiation.base import Equilibrium
-from torchgnep.optimality.batched import largest
-from torchgnep.optimality.scale import PRECISION
+from torchgnep.linalg.batched import largest
 from torchgnep.optimality.system import NormalSystem
+from torchgnep.problem.scale import PRECISION
 
 # A solve that grows by this share of one over the ridge was held up by the ridge alone.
 _SINGULAR = 0.03

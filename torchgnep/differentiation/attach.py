@@ -8,11 +8,11 @@ from torchgnep.differentiation.graph import (
     with_graph_of,
     without_saved_nans,
 )
-from torchgnep.optimality.batched import largest
-from torchgnep.optimality.measurement import measure
+from torchgnep.linalg.batched import largest
 from torchgnep.optimality.plan import LinearPlan
-from torchgnep.optimality.problem import Problem
-from torchgnep.optimality.scale import PRECISION, Scale
+from torchgnep.problem.measurement import measure
+from torchgnep.problem.problem import Problem
+from torchgnep.problem.scale import PRECISION, Scale
 
 
 def attach(

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchgnep.optimality.plan import LinearPlan
-from torchgnep.optimality.problem import Problem
-from torchgnep.optimality.scale import Scale
+from torchgnep.problem.problem import Problem
+from torchgnep.problem.scale import Scale
 
 Report = Callable[[Tensor, Tensor, Tensor], None]
 

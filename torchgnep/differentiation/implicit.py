@@ -10,10 +10,10 @@ from torch import Tensor
 from torchgnep.differentiation.ambiguity import is_ambiguous
 from torchgnep.differentiation.base import Differentiation, Equilibrium
 from torchgnep.differentiation.graph import has_other_leaves
-from torchgnep.optimality.batched import largest
+from torchgnep.linalg.batched import largest
 from torchgnep.optimality.linearization import OperatorSlope
-from torchgnep.optimality.scale import PRECISION
 from torchgnep.optimality.system import NormalSystem
+from torchgnep.problem.scale import PRECISION
 
 
 @dataclass(frozen=True)

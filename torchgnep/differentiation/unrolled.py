@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchgnep.differentiation.base import Differentiation, Equilibrium
 from torchgnep.differentiation.graph import has_other_leaves
-from torchgnep.optimality.batched import length
+from torchgnep.linalg.batched import length
 from torchgnep.optimality.linearization import OperatorSlope
 from torchgnep.optimality.mirror_prox import CompositeVI, mirror_prox_step
 

@@ -9,9 +9,9 @@ alike then shows C. So a population costs two products for each entry of one mem
 import torch
 from torch import Tensor
 
-from torchgnep.optimality.batched import length, times
-from torchgnep.optimality.derivatives import GraphJacobian
-from torchgnep.optimality.problem import Problem
+from torchgnep.linalg.batched import length, times
+from torchgnep.problem.derivatives import GraphJacobian
+from torchgnep.problem.problem import Problem
 
 # With fewer members there is nothing to gain: these products cost more than a row.
 _LEAST_MEMBERS = 5

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgnep.optimality.batched import length
+from torchgnep.linalg.batched import length
 from torchgnep.optimality.linearization import OperatorSlope
-from torchgnep.optimality.problem import Problem
+from torchgnep.problem.problem import Problem
 
 # Two estimates of a diagonal may differ by this share, or it is no good stand-in.
 _AGREEMENT = 0.3

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchgnep.optimality.batched import PerSample, in_safe_parts, times
+from torchgnep.linalg.batched import PerSample, in_safe_parts, times
 from torchgnep.optimality.linearization import OperatorSlope, ProjectionSlope
 
 _CACHED_ENTRIES = 2**18

@@ -5,10 +5,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchgnep.linalg.batched import times
 from torchgnep.optimality.aggregates import aggregate_matrix
-from torchgnep.optimality.batched import times
-from torchgnep.optimality.derivatives import GraphJacobian
-from torchgnep.optimality.problem import Problem
+from torchgnep.problem.derivatives import GraphJacobian
+from torchgnep.problem.problem import Problem
 
 
 class OperatorSlope:

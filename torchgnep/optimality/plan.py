@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchgnep.optimality.dense import ReducedMatrix
-from torchgnep.optimality.problem import Problem
 from torchgnep.optimality.schur import SchurPattern
+from torchgnep.problem.problem import Problem
 
 LinearSolverName = Literal["auto", "dense", "krylov"]
 Product = Callable[[Tensor], Tensor]

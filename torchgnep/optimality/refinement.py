@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchgnep.optimality.batched import length
+from torchgnep.linalg.batched import length
 from torchgnep.optimality.plan import Product
 
 _MAX_REFINEMENTS = 8

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgnep.optimality.batched import in_safe_parts
-from torchgnep.optimality.problem import Problem
-from torchgnep.optimality.row_groups import DenseRows, SparseRows
+from torchgnep.linalg.batched import in_safe_parts
+from torchgnep.problem.problem import Problem
+from torchgnep.problem.row_groups import DenseRows, SparseRows
 
 # The most numbers in the blocks of a batch, and in the list of their terms.
 _MAX_ENTRIES = 2**25

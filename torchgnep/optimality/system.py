@@ -15,16 +15,16 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from torchgnep.linalg.batched import length
+from torchgnep.linalg.krylov import gmres
 from torchgnep.optimality.balance import balance
-from torchgnep.optimality.batched import length
 from torchgnep.optimality.dense import ReducedMatrix
-from torchgnep.optimality.krylov import gmres
 from torchgnep.optimality.linearization import OperatorSlope, ProjectionSlope
 from torchgnep.optimality.plan import LinearPlan, Product
-from torchgnep.optimality.problem import Problem
 from torchgnep.optimality.refinement import refine
-from torchgnep.optimality.scale import PRECISION, Scale
 from torchgnep.optimality.schur import SchurPattern
+from torchgnep.problem.problem import Problem
+from torchgnep.problem.scale import PRECISION, Scale
 
 
 class NormalSystem:

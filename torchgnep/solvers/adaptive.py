@@ -6,22 +6,22 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchgnep.judge.infeasibility import proves_infeasible
+from torchgnep.linalg.batched import largest, length
 from torchgnep.model.status import Status
-from torchgnep.optimality.batched import largest, length
-from torchgnep.optimality.infeasibility import proves_infeasible
-from torchgnep.optimality.measurement import measure
 from torchgnep.optimality.mirror_prox import CompositeVI
 from torchgnep.optimality.plan import LinearPlan
-from torchgnep.optimality.problem import Problem
-from torchgnep.optimality.scale import Scale
+from torchgnep.problem.measurement import measure
+from torchgnep.problem.problem import Problem
+from torchgnep.problem.scale import Scale
+from torchgnep.solvers.amp.opening import guess, opening_length
+from torchgnep.solvers.amp.steps import AdaptiveRule, AmpState
+from torchgnep.solvers.amp.subproblem import Candidate, Subproblem
+from torchgnep.solvers.amp.watchdog import Watchdog
 from torchgnep.solvers.estimate import Estimate
-from torchgnep.solvers.inner import AdaptiveRule, AmpState
-from torchgnep.solvers.opening import guess, opening_length
 from torchgnep.solvers.outer import RUNNING, Schedule
 from torchgnep.solvers.polish.attempts import Attempts
 from torchgnep.solvers.start import Start, defined_start
-from torchgnep.solvers.subproblem import Candidate, Subproblem
-from torchgnep.solvers.watchdog import Watchdog
 
 _ROUND_LENGTH = 10
 _FIRST_PENALTY = 3.0

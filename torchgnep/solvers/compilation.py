@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchgnep.optimality.problem import Work
+from torchgnep.problem.problem import Work
 from torchgnep.solvers.tracing import Trace
 
 # A tensor, or a dataclass of tensors.

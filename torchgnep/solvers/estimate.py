@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgnep.optimality.batched import PerSample, largest
-from torchgnep.optimality.measurement import measure
-from torchgnep.optimality.problem import Problem
-from torchgnep.optimality.scale import Scale, residuals
-from torchgnep.solvers.subproblem import Candidate
+from torchgnep.linalg.batched import PerSample, largest
+from torchgnep.problem.measurement import measure
+from torchgnep.problem.problem import Problem
+from torchgnep.problem.scale import Scale, residuals
+from torchgnep.solvers.amp.subproblem import Candidate
 
 # How far a point may move, relative to its length, before the scale is measured again.
 # A verdict needs a fresher scale than a step does.

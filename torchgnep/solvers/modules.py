@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 from torchgnep.differentiation.base import Differentiation
 from torchgnep.differentiation.implicit import Implicit
 from torchgnep.optimality.plan import LinearPlan, LinearSolverName
-from torchgnep.optimality.problem import Problem
-from torchgnep.optimality.scale import PRECISION
+from torchgnep.problem.problem import Problem
+from torchgnep.problem.scale import PRECISION
 from torchgnep.solvers.adaptive import AdaptiveSchedule, Settings
 from torchgnep.solvers.outer import Loop, Outcome
 from torchgnep.solvers.solver import Monitors, OnFailure, Solver

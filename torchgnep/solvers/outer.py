@@ -9,13 +9,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchgnep.linalg.batched import PerSample
 from torchgnep.model.status import Status
-from torchgnep.optimality.batched import PerSample
 from torchgnep.optimality.mirror_prox import CompositeVI
-from torchgnep.optimality.problem import Problem
-from torchgnep.optimality.scale import Scale
+from torchgnep.problem.problem import Problem
+from torchgnep.problem.scale import Scale
+from torchgnep.solvers.amp.steps import AmpState, StepRule, amp_step
 from torchgnep.solvers.compilation import unchanged
-from torchgnep.solvers.inner import AmpState, StepRule, amp_step
 from torchgnep.solvers.monitors import Progress
 
 RUNNING = -1

@@ -23,7 +23,7 @@ from torchgnep.model.status import (
     name_samples,
 )
 from torchgnep.optimality.plan import LinearPlan, LinearSolverName
-from torchgnep.optimality.problem import Problem
+from torchgnep.problem.problem import Problem
 from torchgnep.solvers.compilation import Compiler, unchanged
 from torchgnep.solvers.isolation import isolated
 from torchgnep.solvers.monitors import Monitor, Progress

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchgnep.model.data import Data, as_data, fits, like, shape_of
 from torchgnep.model.layout import key, listed
 from torchgnep.model.solution import Solution
-from torchgnep.optimality.problem import Problem
+from torchgnep.problem.problem import Problem
 
 Point = Data | Mapping[str, Data] | Solution
 

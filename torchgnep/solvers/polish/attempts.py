@@ -7,19 +7,19 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchgnep.optimality.batched import PerSample, largest
-from torchgnep.optimality.infeasibility import LeastViolation, proves_infeasible
-from torchgnep.optimality.measurement import measure
+from torchgnep.judge.infeasibility import LeastViolation, proves_infeasible
+from torchgnep.linalg.batched import PerSample, largest
 from torchgnep.optimality.plan import DENSE_FIRST_SIZE, LinearPlan
-from torchgnep.optimality.problem import Problem
-from torchgnep.optimality.scale import PRECISION
 from torchgnep.optimality.schur import SchurPattern
+from torchgnep.problem.measurement import measure
+from torchgnep.problem.problem import Problem
+from torchgnep.problem.scale import PRECISION
+from torchgnep.solvers.amp.subproblem import Candidate
+from torchgnep.solvers.amp.watchdog import RUNAWAY
 from torchgnep.solvers.estimate import Estimate
 from torchgnep.solvers.polish.full_steps import FullSteps, polish_target
 from torchgnep.solvers.polish.newton import Newton
 from torchgnep.solvers.polish.path import follow_path
-from torchgnep.solvers.subproblem import Candidate
-from torchgnep.solvers.watchdog import RUNAWAY
 
 # Attempts with full steps alone, before the slower path-following is tried too.
 _QUICK_ATTEMPTS = 2

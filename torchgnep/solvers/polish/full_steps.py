@@ -10,13 +10,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchgnep.optimality.batched import PerSample, largest
-from torchgnep.optimality.infeasibility import proves_infeasible
+from torchgnep.judge.infeasibility import proves_infeasible
+from torchgnep.linalg.batched import PerSample, largest
 from torchgnep.optimality.plan import DENSE_FIRST_SIZE
-from torchgnep.optimality.scale import PRECISION, working_length
 from torchgnep.optimality.system import NormalSystem
+from torchgnep.problem.scale import PRECISION, working_length
+from torchgnep.solvers.amp.subproblem import Candidate
 from torchgnep.solvers.polish.newton import Newton
-from torchgnep.solvers.subproblem import Candidate
 
 _MAX_STEPS = 30
 # Steps in a row that may fail to improve: a change of active set often does.

@@ -6,13 +6,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchgnep.optimality.batched import PerSample, largest
+from torchgnep.linalg.batched import PerSample, largest
 from torchgnep.optimality.linearization import OperatorSlope
 from torchgnep.optimality.plan import LinearPlan
-from torchgnep.optimality.problem import Problem
-from torchgnep.optimality.scale import Scale
 from torchgnep.optimality.system import NormalSystem
-from torchgnep.solvers.subproblem import Candidate
+from torchgnep.problem.problem import Problem
+from torchgnep.problem.scale import Scale
+from torchgnep.solvers.amp.subproblem import Candidate
 
 # The Krylov method's budget for an attempt, in multiples of that for one step. With a
 # preconditioner an attempt is likely to succeed, and gets ten times as much.

@@ -7,9 +7,9 @@ active set, so it copes with linear costs and poor conditioning.
 import torch
 from torch import Tensor
 
-from torchgnep.optimality.batched import largest, length
+from torchgnep.linalg.batched import largest, length
+from torchgnep.solvers.amp.subproblem import Candidate
 from torchgnep.solvers.polish.newton import Newton
-from torchgnep.solvers.subproblem import Candidate
 
 _MAX_STEPS = 80
 # Steps in a row that may fail to get back to the path.

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchgnep.optimality.batched import largest, length
-from torchgnep.optimality.derivatives import GraphJacobian
+from torchgnep.linalg.batched import largest, length
 from torchgnep.optimality.mirror_prox import CompositeVI
-from torchgnep.optimality.problem import Problem
-from torchgnep.solvers.inner import AdaptiveRule, AmpState, amp_step
+from torchgnep.problem.derivatives import GraphJacobian
+from torchgnep.problem.problem import Problem
+from torchgnep.solvers.amp.steps import AdaptiveRule, AmpState, amp_step
 
 _POWER_STEPS = 100
 # Power iteration approaches a norm from below.

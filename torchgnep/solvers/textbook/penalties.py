@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from torchgnep.judge.absolute import bound_players
 from torchgnep.model.layout import listed
-from torchgnep.optimality.absolute import bound_players
-from torchgnep.optimality.problem import Problem
+from torchgnep.problem.problem import Problem
 from torchgnep.solvers.textbook.settings import Settings
 
 

@@ -7,10 +7,10 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from torchgnep.judge.absolute import bound_players
 from torchgnep.model.constraints import Constraint, LinearInequality
 from torchgnep.model.domains import Box
-from torchgnep.optimality.absolute import bound_players
-from torchgnep.optimality.problem import Problem
+from torchgnep.problem.problem import Problem
 
 # The bounds of a larger player get a sparse matrix.
 _MAX_DENSE_VARIABLES = 256

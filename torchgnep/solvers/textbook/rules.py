@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgnep.solvers.inner import AmpState, StepRule
+from torchgnep.solvers.amp.steps import AmpState, StepRule
 
 
 class TheoremRule(StepRule):

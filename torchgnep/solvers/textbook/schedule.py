@@ -6,15 +6,15 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchgnep.judge.absolute import absolute_residuals, stationarity
+from torchgnep.linalg.batched import largest, length
 from torchgnep.model.status import Status
-from torchgnep.optimality.absolute import absolute_residuals, stationarity
-from torchgnep.optimality.batched import largest, length
 from torchgnep.optimality.mirror_prox import CompositeVI
-from torchgnep.optimality.problem import Problem
-from torchgnep.solvers.inner import AdaptiveRule, AmpState
+from torchgnep.problem.problem import Problem
+from torchgnep.solvers.amp.steps import AdaptiveRule, AmpState
+from torchgnep.solvers.amp.subproblem import Candidate, Subproblem
 from torchgnep.solvers.outer import RUNNING, Schedule
 from torchgnep.solvers.start import Start, defined_start
-from torchgnep.solvers.subproblem import Candidate, Subproblem
 from torchgnep.solvers.textbook.forces import (
     least_squares_multipliers,
     penalty_lipschitz,

@@ -10,7 +10,7 @@ from torchgnep.differentiation.implicit import Implicit
 from torchgnep.model.game import Game
 from torchgnep.model.solution import Solution
 from torchgnep.optimality.plan import LinearPlan, LinearSolverName
-from torchgnep.optimality.problem import Problem
+from torchgnep.problem.problem import Problem
 from torchgnep.solvers.monitors import Monitor
 from torchgnep.solvers.outer import Loop, Outcome
 from torchgnep.solvers.solver import Monitors, OnFailure, Solver

@@ -11,11 +11,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchgnep.linalg.batched import length, pick, times
 from torchgnep.model.layout import Layout
-from torchgnep.optimality.batched import length, pick, times
-from torchgnep.optimality.callbacks import Callbacks
-from torchgnep.optimality.derivatives import GraphJacobian, tracked
-from torchgnep.optimality.inspection import noise
+from torchgnep.problem.callbacks import Callbacks
+from torchgnep.problem.derivatives import GraphJacobian, tracked
+from torchgnep.problem.inspection import noise
 
 # Maps multipliers to the force. With the flag off, to the plain J.T @ multipliers.
 Pull = Callable[[Tensor, bool], Tensor]

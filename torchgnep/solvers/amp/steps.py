@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgnep.optimality.batched import PerSample, length
+from torchgnep.linalg.batched import PerSample, length
 from torchgnep.optimality.mirror_prox import CompositeVI, Step, mirror_prox_step
 
 

@@ -6,10 +6,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchgnep.optimality.batched import join_data, pick, times
-from torchgnep.optimality.field import AffineField
-from torchgnep.optimality.row_groups import DenseRows
-from torchgnep.optimality.rows import MAX_SLACK, Rows
+from torchgnep.linalg.batched import join_data, pick, times
+from torchgnep.problem.field import AffineField
+from torchgnep.problem.row_groups import DenseRows
+from torchgnep.problem.rows import MAX_SLACK, Rows
 
 # Beyond this many entries, the matrix may hold only so many times those of the data.
 _FREE_ENTRIES, _MAX_FILL = 2**26, 8

@@ -10,7 +10,7 @@ import torchgnep as tg
 from experiments.benchmark.workloads import Cournot, Draw
 from tests.small_games import close, slopes
 from torchgnep.optimality.linearization import OperatorSlope
-from torchgnep.optimality.problem import Problem
+from torchgnep.problem.problem import Problem
 
 
 def market(count, weights=None, has_budgets=False):

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from tests.small_games import close, double
-from torchgnep.optimality.krylov import gmres
+from torchgnep.linalg.krylov import gmres
 
 
 def system(size):
@@ -25,7 +25,7 @@ def test_it_matches_a_direct_solve(size):
 @pytest.mark.parametrize("vectors", [1, 4])
 def test_a_basis_in_blocks_gives_the_same(monkeypatch, vectors):
     matrix, rhs = system(80)
-    monkeypatch.setattr("torchgnep.optimality.krylov._BLOCK_ENTRIES", vectors * 240)
+    monkeypatch.setattr("torchgnep.linalg.krylov._BLOCK_ENTRIES", vectors * 240)
     close(run(matrix, rhs)[0], torch.linalg.solve(matrix, rhs), atol=1e-9)
 
 

@@ -10,10 +10,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchgnep.optimality.batched import dot, length, times
+from torchgnep.linalg.batched import dot, length, times
 from torchgnep.optimality.mirror_prox import extragradient
-from torchgnep.optimality.problem import Problem
-from torchgnep.solvers.subproblem import Candidate
+from torchgnep.problem.problem import Problem
+from torchgnep.solvers.amp.subproblem import Candidate
 
 # The leading step's share of the step. Near this one, the longest steps are stable.
 _LEAD = 0.7

@@ -6,11 +6,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchgnep.optimality.batched import largest
-from torchgnep.optimality.field import AffineField
-from torchgnep.optimality.problem import Problem
-from torchgnep.optimality.rows import MAX_SLACK
-from torchgnep.optimality.scale import MAX_GROWTH, PRECISION, Scale, working_length
+from torchgnep.linalg.batched import largest
+from torchgnep.problem.field import AffineField
+from torchgnep.problem.problem import Problem
+from torchgnep.problem.rows import MAX_SLACK
+from torchgnep.problem.scale import MAX_GROWTH, PRECISION, Scale, working_length
 
 # Variables within this factor of their player's stiffest one share its step.
 _SAME_STEP_RANGE = 100.0

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchgnep.optimality.batched import dot, largest, length
-from torchgnep.optimality.problem import Problem
-from torchgnep.optimality.rows import MAX_SLACK
-from torchgnep.optimality.scale import PRECISION, Scale
+from torchgnep.linalg.batched import dot, largest, length
+from torchgnep.problem.problem import Problem
+from torchgnep.problem.rows import MAX_SLACK
+from torchgnep.problem.scale import PRECISION, Scale
 
 # No feasible point may lie within this many times the size of the point.
 _RADIUS = {torch.float64: 1e9, torch.float32: 1e5}

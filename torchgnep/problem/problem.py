@@ -9,14 +9,14 @@ from torch import Tensor
 
 from torchgnep.model import projections
 from torchgnep.model.game import Game, QuadraticGame
-from torchgnep.optimality.affine import AffineOperator
-from torchgnep.optimality.audit import audit_hiding, audit_mixing, audit_samples
-from torchgnep.optimality.bounds import Bounds
-from torchgnep.optimality.field import AffineField, AutogradField
-from torchgnep.optimality.inspection import inspect, noise
-from torchgnep.optimality.region import Region
-from torchgnep.optimality.row_groups import DenseRows
-from torchgnep.optimality.rows import Rows
+from torchgnep.problem.affine import AffineOperator
+from torchgnep.problem.audit import audit_hiding, audit_mixing, audit_samples
+from torchgnep.problem.bounds import Bounds
+from torchgnep.problem.field import AffineField, AutogradField
+from torchgnep.problem.inspection import inspect, noise
+from torchgnep.problem.region import Region
+from torchgnep.problem.row_groups import DenseRows
+from torchgnep.problem.rows import Rows
 
 _MAX_JOINED_BOUNDS = 2**16
 

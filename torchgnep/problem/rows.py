@@ -6,13 +6,13 @@ import math
 import torch
 from torch import Tensor
 
+from torchgnep.linalg.batched import flatten_batch, join_data
 from torchgnep.model.constraints import Constraint, LinearConstraint
 from torchgnep.model.data import is_sparse, like, shape_of, triplets
 from torchgnep.model.game import Game
 from torchgnep.model.layout import Layout, concatenate
-from torchgnep.optimality.batched import flatten_batch, join_data
-from torchgnep.optimality.inspection import Inspection
-from torchgnep.optimality.row_groups import (
+from torchgnep.problem.inspection import Inspection
+from torchgnep.problem.row_groups import (
     DenseRows,
     FunctionRows,
     Pull,

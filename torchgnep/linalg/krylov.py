@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchgnep.linalg.batched import length, times
 from torchgnep.model.layout import concatenate
-from torchgnep.optimality.batched import length, times
 
 # The basis may hold this many numbers, but always between the two counts of vectors.
 _BASIS_ENTRIES = 2**23

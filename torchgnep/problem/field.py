@@ -5,11 +5,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchgnep.linalg.batched import flatten_batch, length, pick, times
 from torchgnep.model.data import like
 from torchgnep.model.game import QuadraticGame
-from torchgnep.optimality.batched import flatten_batch, length, pick, times
-from torchgnep.optimality.callbacks import Callbacks
-from torchgnep.optimality.derivatives import tracked
+from torchgnep.problem.callbacks import Callbacks
+from torchgnep.problem.derivatives import tracked
 
 
 class AutogradField:

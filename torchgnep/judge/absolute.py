@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchgnep.linalg.batched import largest
 from torchgnep.model.constraints import LinearConstraint
 from torchgnep.model.game import Game
-from torchgnep.optimality.batched import largest
-from torchgnep.optimality.problem import Problem
+from torchgnep.problem.problem import Problem
 
 
 def absolute_residuals(problem: Problem, z: Tensor, operator: Tensor) -> Tensor:

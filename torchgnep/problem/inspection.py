@@ -10,8 +10,8 @@ from torch import Tensor
 from torchgnep.model.constraints import FunctionConstraint, LinearConstraint
 from torchgnep.model.domains import Box, Domain
 from torchgnep.model.game import Game, QuadraticGame
-from torchgnep.optimality.adapter import Adapter, Spy, needs_adapter
-from torchgnep.optimality.callbacks import Callbacks
+from torchgnep.problem.adapter import Adapter, Spy, needs_adapter
+from torchgnep.problem.callbacks import Callbacks
 
 
 @dataclass

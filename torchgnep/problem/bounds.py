@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgnep.optimality.batched import join_data, pick
-from torchgnep.optimality.region import Region
+from torchgnep.linalg.batched import join_data, pick
+from torchgnep.problem.region import Region
 
 
 @dataclass

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgnep.optimality.batched import PerSample
+from torchgnep.linalg.batched import PerSample
 from torchgnep.optimality.mirror_prox import CompositeVI
-from torchgnep.optimality.problem import Problem
+from torchgnep.problem.problem import Problem
 
 
 @dataclass

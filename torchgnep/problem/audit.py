@@ -6,11 +6,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchgnep.linalg.batched import dot, length
 from torchgnep.model.constraints import FunctionConstraint
 from torchgnep.model.game import QuadraticGame
-from torchgnep.optimality.batched import dot, length
-from torchgnep.optimality.callbacks import Callbacks, Values
-from torchgnep.optimality.inspection import noise
+from torchgnep.problem.callbacks import Callbacks, Values
+from torchgnep.problem.inspection import noise
 
 # The share of a finite difference that autograd may leave unexplained.
 _SLOPE_TOLERANCE = {torch.float64: 1e-2, torch.float32: 1e-1}

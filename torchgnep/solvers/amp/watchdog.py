@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchgnep.linalg.batched import PerSample, largest
 from torchgnep.model.status import Status
-from torchgnep.optimality.batched import PerSample, largest
-from torchgnep.optimality.scale import Scale
+from torchgnep.problem.scale import Scale
 from torchgnep.solvers.outer import RUNNING
 
 # A sample has stalled after this many iterations without progress, or as many as it

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchgnep.linalg.batched import flatten_batch, join_data, pick
 from torchgnep.model import projections
 from torchgnep.model.data import Data, like, shape_of
 from torchgnep.model.domains import Box, Domain, LogitSimplex
 from torchgnep.model.game import Game
 from torchgnep.model.layout import concatenate
-from torchgnep.optimality.batched import flatten_batch, join_data, pick
-from torchgnep.optimality.callbacks import Callbacks
-from torchgnep.optimality.inspection import is_box, is_built_in
+from torchgnep.problem.callbacks import Callbacks
+from torchgnep.problem.inspection import is_box, is_built_in
 
 
 @dataclass

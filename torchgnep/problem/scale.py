@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgnep.optimality.batched import PerSample, largest
-from torchgnep.optimality.problem import Problem
-from torchgnep.optimality.rows import MAX_SLACK
+from torchgnep.linalg.batched import PerSample, largest
+from torchgnep.problem.problem import Problem
+from torchgnep.problem.rows import MAX_SLACK
 
 
 @dataclass(frozen=True)

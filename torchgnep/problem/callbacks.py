@@ -10,7 +10,7 @@ from torch import Tensor
 from torchgnep.model.constraints import FunctionConstraint
 from torchgnep.model.game import Game
 from torchgnep.model.profile import Profile
-from torchgnep.optimality.adapter import Adapter
+from torchgnep.problem.adapter import Adapter
 
 Values = Mapping[str, Tensor]
 

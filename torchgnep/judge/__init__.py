@@ -1,0 +1,1 @@
+"""Decides what a point is, from the game and the point alone."""

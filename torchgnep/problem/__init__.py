@@ -1,0 +1,1 @@
+"""A game as flat tensors: its callbacks, its operator and their structure."""

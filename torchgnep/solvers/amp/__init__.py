@@ -1,0 +1,1 @@
+"""Accelerated mirror-prox, the first phase of every solve."""
