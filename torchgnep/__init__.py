@@ -16,9 +16,10 @@ from torchgnep.model.players import Player, Population
 from torchgnep.model.profile import Profile
 from torchgnep.model.solution import Solution
 from torchgnep.model.status import SolveError, SolveWarning, Status
-from torchgnep.solvers.displays import ProgressBar, TensorBoardMonitor
+from torchgnep.monitors.base import Monitor, Progress
+from torchgnep.monitors.progress_bar import ProgressBar
+from torchgnep.monitors.tensorboard import TensorBoardMonitor
 from torchgnep.solvers.modules import AMPAL, AMPQP
-from torchgnep.solvers.monitors import Monitor, Progress
 from torchgnep.solvers.textbook.amp import amp
 from torchgnep.verify import Certificate, verify
 

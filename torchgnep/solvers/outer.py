@@ -11,12 +11,12 @@ from torch import Tensor
 
 from torchgnep.linalg.batched import PerSample
 from torchgnep.model.status import Status
+from torchgnep.monitors.base import Progress
 from torchgnep.optimality.mirror_prox import CompositeVI
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.scale import Scale
 from torchgnep.solvers.amp.steps import AmpState, StepRule, amp_step
 from torchgnep.solvers.compilation import unchanged
-from torchgnep.solvers.monitors import Progress
 
 RUNNING = -1
 

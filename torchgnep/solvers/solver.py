@@ -22,11 +22,11 @@ from torchgnep.model.status import (
     describe_failures,
     name_samples,
 )
+from torchgnep.monitors.base import Monitor, Progress
 from torchgnep.optimality.plan import LinearPlan, LinearSolverName
 from torchgnep.problem.problem import Problem
 from torchgnep.solvers.compilation import Compiler, unchanged
 from torchgnep.solvers.isolation import isolated
-from torchgnep.solvers.monitors import Monitor, Progress
 from torchgnep.solvers.outer import Loop, Outcome
 from torchgnep.solvers.start import Point, Start, read_start
 

@@ -9,9 +9,9 @@ from torchgnep.differentiation.base import Differentiation
 from torchgnep.differentiation.implicit import Implicit
 from torchgnep.model.game import Game
 from torchgnep.model.solution import Solution
+from torchgnep.monitors.base import Monitor
 from torchgnep.optimality.plan import LinearPlan, LinearSolverName
 from torchgnep.problem.problem import Problem
-from torchgnep.solvers.monitors import Monitor
 from torchgnep.solvers.outer import Loop, Outcome
 from torchgnep.solvers.solver import Monitors, OnFailure, Solver
 from torchgnep.solvers.start import Point, Start, defined_start

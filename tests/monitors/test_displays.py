@@ -284,3 +284,16 @@ def test_the_bar_shows_the_state_of_a_solve_unless_delayed(capsys, monkeypatch):
 def test_bad_options_are_named(make, error, message):
     with pytest.raises(error, match=message):
         make()
+
+
+def test_every_status_has_a_chart(tmp_path):
+    solution = tg.AMPAL()(game([2.0] * len(tg.Status)))
+    solution.status.copy_(torch.tensor(list(tg.Status)))
+    monitor = tg.TensorBoardMonitor(tmp_path)
+    monitor.on_start()
+    monitor.on_end(solution, 0.1)
+
+    log = logged(tmp_path)
+    for status in tg.Status:
+        share = log[f"solver/share_{status.name.lower()}"]
+        assert share == [(0, pytest.approx(1 / len(tg.Status)))]

@@ -1,0 +1,1 @@
+"""Observers of solves: the base class, TensorBoard and the progress bar."""
