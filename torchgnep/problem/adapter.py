@@ -22,6 +22,7 @@ _LEAVE_AUTOGRAD = {
     "tolist",
     "__float__",
 }
+_READ_VALUES = {"__bool__", "__int__", "__index__", "__float__", "item", "tolist"}
 
 
 class Adapter(TorchFunctionMode):
@@ -83,6 +84,7 @@ class Spy(Adapter):
     Attributes:
         captured: Those tensors, by id.
         may_hide: Whether a callback left autograd, as a custom ``Function`` does too.
+        branches: Whether Python read a tensor's value, and so may have branched on it.
         makes_float64: Whether any operation gave a float64 result.
     """
 
@@ -90,6 +92,7 @@ class Spy(Adapter):
         super().__init__(template)
         self.captured: dict[int, Tensor] = {}
         self.may_hide = False
+        self.branches = False
         self.makes_float64 = False
         # Holding the tensors keeps their ids from being reused.
         self._known: dict[int, Tensor] = {}
@@ -104,6 +107,7 @@ class Spy(Adapter):
 
     def _called(self, name: str, result: Any) -> None:
         self.may_hide |= name in _LEAVE_AUTOGRAD or not torch.is_grad_enabled()
+        self.branches |= name in _READ_VALUES
         self.makes_float64 |= getattr(result, "dtype", None) is torch.float64
 
     def _made(self, result: Any) -> Any:

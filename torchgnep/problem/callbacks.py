@@ -83,7 +83,7 @@ class Callbacks:
         assert callback is not None
         try:
             with self._adapter or nullcontext():
-                result = callback(*args)
+                result = self._run(callback, *args)
         except KeyError as error:
             if not str(error).lstrip("\"'").startswith("There is no player"):
                 raise
@@ -101,6 +101,10 @@ class Callbacks:
                 f"The {role} returned booleans. Return numbers: a - b for a <= b."
             )
         return result.to(self.template)
+
+    def _run(self, callback: Callable[..., Any], *args: Any) -> Any:
+        """Hook: call the user's code."""
+        return callback(*args)
 
     @staticmethod
     def _shaped_as(role: str, result: Tensor, variable: Tensor) -> Tensor:
