@@ -18,6 +18,7 @@ class GraphJacobian:
     def __init__(self, output: Tensor, point: Tensor) -> None:
         self._output = output
         self._point = point
+        self.shape = (output.shape[-1], point.shape[-1])
 
     def transposed(self, v: Tensor, keep_graph: bool = False) -> Tensor:
         """Return ``J.T @ v``: (B, j) to (B, k)."""
@@ -32,8 +33,8 @@ class GraphJacobian:
         # J.T @ w is linear in w, so differentiating it in w multiplies by J. Unlike
         # forward mode this needs no further call of the user's callbacks.
         with torch.enable_grad():
-            w = torch.zeros_like(self._output, requires_grad=True)
-            return _pull_back(self._output, self._point, w, keep_graph=True), w
+            w = self._output.new_zeros(len(self._output), self.shape[0])
+            return self.transposed(w.requires_grad_(), keep_graph=True), w
 
     def derivative(self, v: Tensor) -> "GraphJacobian":
         """Return the Jacobian of ``J.T @ v``."""
@@ -47,10 +48,10 @@ class GraphJacobian:
 
     def rows(self) -> Iterator[Tensor]:
         """Yield the rows of J in order, in chunks of shape (rows, B, k)."""
-        indices = torch.arange(self._output.shape[1], device=self._point.device)
+        indices = torch.arange(self.shape[0], device=self._point.device)
         units = (
             (part[:, None] == indices).to(self._point.dtype)
-            for part in indices.split(self._chunk)
+            for part in indices.split(self.chunk)
         )
         return self._apply(self.transposed, units)
 
@@ -61,20 +62,21 @@ class GraphJacobian:
             if transpose
             else partial(_pull_back, *self._transposed_graph)
         )
-        return torch.cat(list(self._apply(product, vectors.split(self._chunk))))
+        return torch.cat(list(self._apply(product, vectors.split(self.chunk))))
 
     @property
-    def _chunk(self) -> int:
-        fitting = _CHUNK_ENTRIES // max(self._point.numel(), 1)
+    def chunk(self) -> int:
+        """How many vectors one pass takes."""
+        fitting = _CHUNK_ENTRIES // max(len(self._point) * max(self.shape), 1)
         return min(max(fitting, 1), _MAX_CHUNK_ROWS)
 
     def _apply(
         self, function: Callable[[Tensor], Tensor], chunks: Iterable[Tensor]
     ) -> Iterator[Tensor]:
-        vectorised = self._chunk > 1
+        vectorised = True
         for chunk in chunks:
             vectors = chunk[:, None].expand(-1, self._point.shape[0], -1)
-            if vectorised:
+            if vectorised and len(chunk) > 1:
                 try:
                     yield torch.vmap(function)(vectors)
                     continue

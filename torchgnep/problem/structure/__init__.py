@@ -1,0 +1,1 @@
+"""Explicit Jacobians of callbacks, from their structure and few autograd products."""

@@ -1,0 +1,141 @@
+"""What an autograd graph shows of a function: its form, and its long sums."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
+
+from torchgnep.problem.derivatives import GraphJacobian
+
+# A shorter sum couples so few variables that their block may as well be stored.
+_LONG_SUM = 8
+_REDUCTIONS = frozenset(
+    {"Sum", "Nansum", "Mean", "Var", "Std", "Prod", "Logsumexp", "LinalgVectorNorm"}
+    | {"Dot", "Mv", "Mm", "Bmm", "Addmv", "Addmm", "IndexAdd", "ScatterAdd"}
+)
+
+Node = Any  # The class that PyTorch exports lacks the shapes.
+
+
+class Sum(NamedTuple):
+    """A long reduction, whose result has ``size`` entries for each sample."""
+
+    node: Node
+    size: int
+
+
+class Form(NamedTuple):
+    """The part of a graph that depends on the point.
+
+    Attributes:
+        signature: A hash of the operations, their links and their shapes per sample.
+        sums: The long reductions, in an order that the signature fixes.
+    """
+
+    signature: int
+    sums: list[Sum]
+
+
+def read_form(output: Tensor, point: Tensor) -> Form:
+    """Walk the graph from ``output``, (B, h), to ``point``, (B, w)."""
+    if output.grad_fn is None or not point.requires_grad:
+        return Form(0, [])
+    # None marks a node that does not depend on the point.
+    hashes: dict[Node, int | None] = {None: None, get_gradient_edge(point).node: 1}
+    stack: list[tuple[Node, bool]] = [(output.grad_fn, False)]
+    sums = []
+    while stack:
+        node, is_ready = stack.pop()
+        if node in hashes:
+            continue
+        edges = node.next_functions
+        if not is_ready:
+            stack.append((node, True))
+            stack.extend((child, False) for child, _ in edges if child not in hashes)
+            continue
+        inputs = [(child, slot) for child, slot in edges if hashes[child] is not None]
+        if not inputs:
+            hashes[node] = None
+            continue
+        kind, shape = node.name(), _sample_shape(_shape(node, 0), len(point))
+        hashes[node] = hash((kind, shape, *((hashes[c], slot) for c, slot in inputs)))
+        if shape is not None and kind.partition("Backward")[0] in _REDUCTIONS:
+            size = math.prod(shape)
+            terms = max(math.prod(_shape(*edge)) for edge in inputs)
+            if terms >= _LONG_SUM * size * len(point) > 0 and _is_real(node):
+                sums.append(Sum(node, size))
+    return Form(hash((hashes[output.grad_fn], *(part.size for part in sums))), sums)
+
+
+def _shape(node: Node, slot: int) -> Sequence[int]:
+    results = node._input_metadata
+    return results[slot].shape if results else ()
+
+
+def _is_real(node: Node) -> bool:
+    return bool(node._input_metadata[0].dtype.is_floating_point)
+
+
+def _sample_shape(shape: Sequence[int], batch: int) -> tuple[int, ...] | None:
+    """Return the sizes above 1 that follow the batch, or None if it does not lead."""
+    sizes = []
+    for size in shape:
+        common = math.gcd(size, batch)
+        if common not in (size, batch):
+            return None
+        batch //= common
+        if size != common:
+            sizes.append(size // common)
+    return tuple(sizes) if batch == 1 else None
+
+
+class LiftedJacobian(GraphJacobian):
+    """The Jacobian of a function in which the results t of some sums are unknowns.
+
+    With the output f(x, t) and the sums s(x, t), it is that of (f, s) in (x, t):
+
+        [[S, U],
+         [V, T]]
+
+    Attributes:
+        lifted: The length of t.
+        template: An empty tensor with the graph's dtype and device.
+    """
+
+    def __init__(self, output: Tensor, point: Tensor, sums: Sequence[Sum] = ()) -> None:
+        super().__init__(output, point)
+        self._sums = sums
+        self._sizes = [self.shape[0], *(part.size for part in sums)]
+        self.lifted = sum(self._sizes[1:])
+        self.shape = (self.shape[0] + self.lifted, self.shape[1] + self.lifted)
+        self.batch = len(point)
+        self.template = point.new_empty(0)
+
+    def transposed(self, v: Tensor, keep_graph: bool = False) -> Tensor:
+        """Multiply by the transpose, in one backward pass: (B, h + t) to (B, w + t)."""
+        if not self._sums:
+            return super().transposed(v, keep_graph)
+        v, *seeds = v.split(self._sizes, -1)
+        arrived = [torch.zeros_like(seed) for seed in seeds]
+
+        def exchange(index: int, gradients: tuple[Tensor | None]) -> Any:
+            (gradient,) = gradients
+            if gradient is None:
+                return None
+            arrived[index] = gradient.reshape(self.batch, -1).to(v.dtype)
+            return (seeds[index].reshape(gradient.shape).to(gradient.dtype),)
+
+        hooks = [
+            part.node.register_prehook(partial(exchange, index))
+            for index, part in enumerate(self._sums)
+        ]
+        try:
+            direct = super().transposed(v, keep_graph)
+        finally:
+            for hook in hooks:
+                hook.remove()
+        return torch.cat([direct, *arrived], -1)
