@@ -8,10 +8,10 @@ import pytest
 import torch
 from scipy.optimize import linprog
 
-from experiments.planted import PlantedGames
-from experiments.planted_judge import finite_difference, kkt_error
-from experiments.planted_recipes import Recipe
-from experiments.planted_sets import SETS, Draw
+from experiments.stress.planted.games import PlantedGames
+from experiments.stress.planted.judge import finite_difference, kkt_error
+from experiments.stress.planted.recipes import Recipe
+from experiments.stress.planted.sets import SETS, Draw
 
 PLAIN = replace(
     Recipe.from_seed(0),

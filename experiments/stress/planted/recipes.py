@@ -1,11 +1,11 @@
 """The traits of a batch of planted games, drawn from a seed."""
 
 from dataclasses import asdict, dataclass
-from typing import Literal, TypeVar
+from typing import ClassVar, Literal, TypeVar
 
 import numpy as np
 
-from experiments.planted_sets import SETS
+from experiments.stress.planted.sets import SETS
 
 _Option = TypeVar("_Option")
 
@@ -36,6 +36,9 @@ class Recipe:
         dtype: "float64" or "float32".
         linear_solver: "dense" or "krylov".
     """
+
+    family: ClassVar[str] = "planted"
+    convex: ClassVar[bool] = True
 
     seed: int
     monotone: str
@@ -96,11 +99,13 @@ class Recipe:
     def traits(self) -> list[str]:
         """Return the traits by which results are grouped, each as ``name=value``."""
         skipped = ("seed", "sizes", "domains")
-        return [
+        own = [
             f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}"
             for name, value in asdict(self).items()
             if name not in skipped
-        ] + [f"domain={name}" for name in sorted(set(self.domains))]
+        ]
+        domains = [f"domain={name}" for name in sorted(set(self.domains))]
+        return ["family=planted", *own, *domains]
 
     def __str__(self) -> str:
         return " ".join([*self.traits(), f"sizes={list(self.sizes)}"])

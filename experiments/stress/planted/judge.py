@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 import torchgnep as tg
-from experiments.planted import PlantedGames, pull
+from experiments.stress.planted.games import PlantedGames, pull
 
 # A point further out earns no looser test: else any ray would pass, far enough away.
 _LARGEST_SIZE = 100

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 import torchgnep as tg
-from experiments.planted_recipes import Recipe
-from experiments.planted_rows import BENDS, PlantedRows, times
-from experiments.planted_sets import SETS, Draw, PlantedSet
+from experiments.stress.planted.recipes import Recipe
+from experiments.stress.planted.rows import BENDS, PlantedRows, times
+from experiments.stress.planted.sets import SETS, Draw, PlantedSet
 
 BATCH = 16
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from experiments.planted_sets import Draw, dot, unit
+from experiments.stress.planted.sets import Draw, dot, unit
 
 # Convex functions that vanish at zero, as their gradients do.
 BENDS: dict[str, Callable[[Tensor], Tensor]] = {

@@ -1,0 +1,1 @@
+"""Random games with known answers, to find false statuses and wrong gradients."""

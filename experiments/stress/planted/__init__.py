@@ -1,0 +1,1 @@
+"""Monotone games, scaled as wholes, with every kind of row and degeneracy."""
