@@ -1,0 +1,127 @@
+"""Sparse LU by SciPy's SuperLU, in an order that is found once for a pattern."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from numpy.typing import NDArray
+from scipy.sparse.linalg import spilu, splu
+from torch import Tensor
+
+from torchgnep.linalg.factors import Factors, pivot_scale
+
+Array = NDArray[Any]
+
+# A diagonal entry is the pivot unless it is this much smaller than its column.
+_PIVOT_THRESHOLD = 0.0
+# A row with more than this times sqrt(N) entries is dense (Amestoy, Davis and Duff).
+_DENSE_ROW = 10
+
+
+def minimum_degree(graph: sp.csr_array) -> Array:
+    """Return a fill-reducing order for a symmetric pattern with a full diagonal.
+
+    Dense rows come last, unseen by the search, whose time they would make quadratic.
+    """
+    is_dense = np.diff(graph.indptr) > _DENSE_ROW * graph.shape[0] ** 0.5
+    rest = np.flatnonzero(~is_dense)
+    if len(rest):
+        graph = graph[rest][:, rest] if is_dense.any() else graph
+        rows = np.repeat(np.arange(len(rest)), np.diff(graph.indptr))
+        # SciPy offers the order only with factors: those of an identity cost least.
+        identity = _by_columns(1.0 * (rows == graph.indices), graph)
+        factors = spilu(
+            identity,
+            drop_tol=0.5,
+            fill_factor=1,
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            relax=1,
+            panel_size=1,
+            options={"SymmetricMode": True},
+        )
+        rest = rest[np.argsort(factors.perm_c)]
+    return np.concatenate([rest, np.flatnonzero(is_dense)])
+
+
+def count_fill(graph: sp.csr_array, most_entries: float) -> tuple[float, float]:
+    """Return the entries and the operations of LU on a symmetric pattern, in order.
+
+    Both are infinite if there are more than ``most_entries``.
+    """
+    upper = sp.triu(graph, 1, format="csr")
+    starts, neighbours = upper.indptr.tolist(), upper.indices.tolist()
+    inherited: dict[int, set[int]] = {}
+    entries = flops = 0
+    for column in range(graph.shape[0]):
+        below = inherited.pop(column, None) or set()
+        below.update(neighbours[starts[column] : starts[column + 1]])
+        below.discard(column)
+        entries, flops = entries + 2 * len(below) + 1, flops + 2 * len(below) ** 2
+        if entries > most_entries:
+            return np.inf, np.inf
+        if below and (other := inherited.setdefault(min(below), below)) is not below:
+            other |= below
+    return entries, flops
+
+
+def _by_columns(values: Array, graph: sp.csr_array) -> sp.csc_array:
+    places = graph.indices.astype(np.intc), graph.indptr.astype(np.intc)
+    return sp.csc_array((values, *places), shape=graph.shape)
+
+
+@dataclass
+class SparseLU(Factors):
+    """The factors of ``(K diag(scale))'``, one for each sample; None if it failed."""
+
+    samples: list[Any]
+    scale: Array
+
+    @classmethod
+    def factor(
+        cls, graph: sp.csr_array, values: Tensor, diagonal: Tensor, scale: Tensor
+    ) -> "SparseLU":
+        """Factor K, whose ``values`` (B, k) lie in the order of ``graph``'s entries."""
+        weights = _to_numpy(pivot_scale(scale, diagonal))
+        with np.errstate(all="ignore"):
+            scaled = _to_numpy(values) * weights.take(graph.indices, 1)
+        matrix = _by_columns(scaled[0], graph)
+        matrix.has_canonical_format = True
+        samples = []
+        for own, is_finite in zip(scaled, np.isfinite(scaled).all(1), strict=True):
+            matrix.data = own
+            samples.append(_factor_one(matrix) if is_finite else None)
+        return cls(samples, weights)
+
+    def solve(self, rhs: Tensor, transpose: bool = False) -> Tensor:
+        """See ``Factors.solve``."""
+        with np.errstate(all="ignore"):
+            x = _to_numpy(rhs) * (self.scale if transpose else 1.0)
+            for own, lu in zip(x, self.samples, strict=True):
+                own[:] = np.nan if lu is None else lu.solve(own, "TN"[transpose])
+            return torch.from_numpy(x if transpose else x * self.scale).to(rhs)
+
+    def select(self, index: Tensor) -> "SparseLU":
+        """Return the factors of the samples in ``index``."""
+        chosen = index.tolist()
+        return SparseLU([self.samples[i] for i in chosen], self.scale[chosen])
+
+
+def _factor_one(matrix: sp.csc_array) -> Any:
+    try:
+        return splu(
+            matrix,
+            permc_spec="NATURAL",
+            diag_pivot_thresh=_PIVOT_THRESHOLD,
+            relax=1,
+            panel_size=1,
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError:  # It is singular.
+        return None
+
+
+def _to_numpy(values: Tensor) -> Array:
+    return values.detach().cpu().double().contiguous().numpy()
