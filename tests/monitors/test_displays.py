@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
+from tensorboard.backend.event_processing import plugin_event_accumulator
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.tensorboard import SummaryWriter
 
@@ -297,3 +298,38 @@ def test_every_status_has_a_chart(tmp_path):
     for status in tg.Status:
         share = log[f"solver/share_{status.name.lower()}"]
         assert share == [(0, pytest.approx(1 / len(tg.Status)))]
+
+
+@pytest.mark.parametrize("by_pickle", [False, True])
+def test_resuming_hides_the_later_points_of_the_dead_run(tmp_path, by_pickle):
+    def run(monitor, solves):
+        for _ in range(solves):
+            monitor.on_start()
+            monitor.on_progress(progress(0, 1.0))
+            monitor.on_end(solution, 0.1)
+
+    solution, tag = tg.AMPAL()(game()), "solver_curves/share_running"
+    dead = tg.TensorBoardMonitor(tmp_path, curve_every=2)
+    run(dead, 2)
+    saved = pickle.dumps(dead)
+    run(dead, 3)
+    for file in list(tmp_path.rglob("events.*")):  # They are read in order of name.
+        file.rename(file.with_name("events.out.tfevents.0"))
+    fresh = tg.TensorBoardMonitor(tmp_path, curve_every=2, step=2)
+    run(pickle.loads(saved) if by_pickle else fresh, 1)
+
+    assert steps(tmp_path) == [0, 1, 2]
+    viewer = plugin_event_accumulator.EventAccumulator(str(tmp_path))
+    viewer.Reload()
+    assert [point.step for point in viewer.Tensors("solver/share_solved")] == [0, 1, 2]
+    assert [steps(tmp_path / c, tag) for c in curves(tmp_path)] == [[0], [0], []]
+
+
+def test_resuming_hides_nothing_that_a_given_writer_logged(tmp_path):
+    with SummaryWriter(tmp_path) as writer:
+        writer.add_scalar("loss", 1.0, 500)
+        monitor = tg.TensorBoardMonitor(writer, step=3)
+        tg.AMPAL(monitor=monitor)(game())
+    tg.AMPAL(monitor=pickle.loads(pickle.dumps(monitor)))(game())
+
+    assert steps(tmp_path, "loss") == [500]

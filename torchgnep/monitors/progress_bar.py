@@ -1,5 +1,7 @@
 """The monitor that shows a solve in the terminal."""
 
+from typing import Any
+
 from tqdm.auto import tqdm
 
 from torchgnep.model.solution import Solution
@@ -22,7 +24,7 @@ class ProgressBar(Monitor):
         if not isinstance(delay, int | float) or not delay >= 0:
             raise ValueError(f"delay is {delay!r}. Pass a number of seconds >= 0.")
         self._delay = delay
-        self._bars = OpenSolves["tqdm[Any]"]()
+        self._bars: OpenSolves[tqdm[Any]] = OpenSolves()
 
     def on_start(self) -> None:
         """Open the bar."""

@@ -1,17 +1,19 @@
 """The monitor that logs solves for TensorBoard."""
 
+import glob
 import math
 import os
 import re
 import threading
-import weakref
 from collections.abc import Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from torchgnep.model.solution import Residuals, Solution
 from torchgnep.model.status import Status
 from torchgnep.monitors.base import Monitor, Progress
 from torchgnep.monitors.common import OpenSolves, is_rank_0, largest_residual
+from torchgnep.monitors.event_log import EventLog, encodable
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
@@ -42,7 +44,9 @@ class TensorBoardMonitor(Monitor):
         writer_or_folder: A ``SummaryWriter``, which stays yours to close, or a folder.
         name: Begins every tag. Give each solver that shares a writer its own.
         curve_every: Log the curve of the solves whose step this divides; None for none.
-        step: The step of the first solve. To resume a run, pass the saved ``step``.
+        step: The step of the first solve. To resume a run, pass the saved ``step``:
+            what the folder holds from that step on is then hidden. A writer of your
+            own needs its ``purge_step`` for that.
 
     Attributes:
         step: The step of the next solve. It counts solves, unless you set it.
@@ -66,18 +70,23 @@ class TensorBoardMonitor(Monitor):
             raise ValueError(f"step is {step!r}. Pass an int >= 0.")
         self.step = step
         self._name, self._curve_every = name, curve_every
-        self._log = _Log(writer_or_folder)
+        self._log = EventLog(writer_or_folder)
         self._curves = OpenSolves[_Curve | None]()
         self._lock = threading.Lock()
         self._last_curve: int | None = None
         self._statuses_seen = {Status.SOLVED}
         self._worst_backward = (0.0, 0)
+        # A forked process must not hide what its parent goes on writing.
+        self._resumes_in: int | None = os.getpid()
 
     def on_start(self) -> None:
         """Open a curve if one is due."""
         curve = None
         with self._lock:
             step, every = self.step, self._curve_every
+            if self._resumes_in == os.getpid() and step and is_rank_0():
+                self._purge(step)
+            self._resumes_in = None
             if every and step % every == 0 and step != self._last_curve and is_rank_0():
                 self._last_curve = step
                 curve = _Curve(self._log.folder, self._name, step)
@@ -118,6 +127,19 @@ class TensorBoardMonitor(Monitor):
             self._log.add(values, max(self.step - 1, 0))
             self._log.flush()
 
+    def _purge(self, step: int) -> None:
+        """Hide what an earlier run has logged from ``step`` on. No file is deleted."""
+        folder = Path(self._log.folder)
+        if self._log.is_private and any(folder.glob("*tfevents*")):
+            self._log.purge(step)
+        prefix = _curve_prefix(self._name)
+        for path in folder.glob(f"{glob.escape(prefix)}*"):
+            number = path.name.removeprefix(prefix)
+            if number.isdecimal() and int(number) >= step and path.is_dir():
+                curve = EventLog(path)
+                curve.purge(0)
+                curve.close()
+
     def _summary(
         self, solution: Solution, seconds: float
     ) -> Iterator[tuple[str, float]]:
@@ -149,51 +171,14 @@ class TensorBoardMonitor(Monitor):
             "name": self._name,
             "curve_every": self._curve_every,
             "step": int(self.step),
+            "is_private": self._log.is_private,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        TensorBoardMonitor.__init__(self, **state)
-
-
-class _Log:
-    """A folder of scalars, opened at the first write: the rank is known by then."""
-
-    def __init__(self, target: "SummaryWriter | str | os.PathLike[str]") -> None:
-        self._writer: Any = None
-        self._process = os.getpid()
-        if hasattr(target, "add_scalar") and hasattr(target, "get_logdir"):
-            self._writer, target = target, target.get_logdir()
-        if not isinstance(target, str | os.PathLike) or target == "":
-            raise TypeError(
-                f"TensorBoardMonitor got {target!r}. Pass a folder or a SummaryWriter."
-            )
-        self.folder = os.fspath(target)
-
-    def add(self, values: dict[str, float], step: int) -> None:
-        """Queue the finite ones among ``values``, by tag."""
-        if not self._is_open():
-            # Importing TensorBoard takes a second, which only its users should pay.
-            from torch.utils.tensorboard import SummaryWriter
-
-            self._writer, self._process = SummaryWriter(self.folder), os.getpid()
-            weakref.finalize(self, self._writer.close)
-        for tag, value in values.items():
-            if math.isfinite(value):
-                self._writer.add_scalar(_encodable(tag), value, step)
-
-    def flush(self) -> None:
-        """Wait until all is on disk."""
-        if self._is_open():
-            self._writer.flush()
-
-    def close(self) -> None:
-        """Flush, and end the writer's thread."""
-        if self._is_open():
-            self._writer.close()
-
-    def _is_open(self) -> bool:
-        # A writer's thread does not survive a fork; waiting for it would never end.
-        return self._writer is not None and self._process == os.getpid()
+        arguments = dict(state)
+        is_private = arguments.pop("is_private", False)  # Version 0.1.0 did not say.
+        TensorBoardMonitor.__init__(self, **arguments)
+        self._log.is_private = is_private
 
 
 class _Curve:
@@ -201,8 +186,7 @@ class _Curve:
 
     def __init__(self, folder: str, name: str, step: int) -> None:
         self._name = name
-        stem = _NOT_IN_FILE_NAMES.sub(lambda m: f"%{ord(m[0]):02X}", _encodable(name))
-        self.log = _Log(os.path.join(folder, f"{stem}_curve_{step:06d}"))
+        self.log = EventLog(os.path.join(folder, f"{_curve_prefix(name)}{step:06d}"))
         self._iterations, self._position = 0, -1
 
     def add(self, progress: Progress) -> None:
@@ -219,14 +203,15 @@ class _Curve:
         self.log.add(values, self._position)
 
 
+def _curve_prefix(name: str) -> str:
+    """Return how the folders of this monitor's curves begin."""
+    stem = _NOT_IN_FILE_NAMES.sub(lambda m: f"%{ord(m[0]):02X}", encodable(name))
+    return f"{stem}_curve_"
+
+
 def _log10(value: float) -> float:
     """Return what a logarithmic axis would show; TensorBoard opens with linear ones."""
     return math.log10(value if value != 0 else _SMALLEST_SHOWN)
-
-
-def _encodable(text: str) -> str:
-    """Spell out lone surrogates, which UTF-8 cannot hold."""
-    return text.encode("utf-8", "backslashreplace").decode("utf-8")
 
 
 def _is_count(value: object, least: int) -> bool:
