@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgnep.model.data import Data, as_data, is_sparse
+from torchgnep.model.data import Data, array_dtype, as_data, exact, is_sparse
 
 
 class Argument(NamedTuple):
@@ -59,7 +59,7 @@ class GameData:
         self, known_sizes: Mapping[str, int] | None = None, /, **arguments: Argument
     ) -> None:
         values = {
-            name: as_data(argument.value, name)
+            name: _dense(as_data(argument.value, name))
             for name, argument in arguments.items()
             if argument.value is not None
         }
@@ -81,8 +81,6 @@ class GameData:
         }
 
     def _convert(self, value: Data) -> Tensor:
-        if isinstance(value, Tensor) and is_sparse(value):
-            value = value.to_dense()
         if isinstance(value, Tensor) and value.is_inference():
             value = value.clone()  # Autograd cannot record an inference tensor.
         return torch.as_tensor(value, dtype=self.dtype, device=self.device)
@@ -98,11 +96,17 @@ class GameData:
 
 def as_indices(value: Data, name: str) -> Tensor:
     """Return whole numbers >= 0 as an int64 tensor."""
-    numbers = torch.as_tensor(as_data(value, name)).detach()
+    numbers = exact(_dense(as_data(value, name)))
     indices = numbers.long()
     if (indices != numbers).any() or (indices < 0).any():
         raise ValueError(f"{name} holds indices. Pass whole numbers, counted from 0.")
     return indices
+
+
+def _dense(value: Data) -> Data:
+    if not isinstance(value, Tensor) or not is_sparse(value):
+        return value
+    return value.to_dense() if array_dtype(value) is None else value.to_dense().numpy()
 
 
 def _common_dtype(values: list[Data]) -> torch.dtype:

@@ -1,10 +1,12 @@
 """Numbers, lists, arrays and tensors as a game's data."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import reduce
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -15,9 +17,10 @@ def as_data(value: Data, role: str) -> Data:
     """Check that ``value`` is real data, and leave its dtype open until it is used."""
     if isinstance(value, Real):
         return float(value)
-    if isinstance(value, list | tuple) and _holds_tensor(value):
-        # torch.as_tensor would silently cut such entries off from autograd.
-        return torch.stack([torch.as_tensor(as_data(v, role)) for v in value])
+    if isinstance(value, list | tuple) and (tensors := list(_tensors_in(value))):
+        return _stacked(value, tensors, role)
+    if scipy.sparse.issparse(value):
+        return from_scipy(value, role)
     if isinstance(value, Tensor):
         is_real = not value.is_complex()
     else:
@@ -37,10 +40,69 @@ def as_data(value: Data, role: str) -> Data:
     return value
 
 
-def _holds_tensor(value: object) -> bool:
-    if isinstance(value, list | tuple):
-        return any(_holds_tensor(entry) for entry in value)
-    return isinstance(value, Tensor)
+def _tensors_in(value: object) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, list | tuple):
+        for entry in value:
+            yield from _tensors_in(entry)
+
+
+def _stacked(value: Sequence[Any], tensors: list[Tensor], role: str) -> Data:
+    """Join nested lists in the dtype and on the device of the tensors among them.
+
+    ``torch.as_tensor`` would silently cut those tensors off from autograd.
+    """
+    floating = [t.dtype for t in tensors if t.is_floating_point()]
+    dtype = reduce(torch.promote_types, floating or [torch.float64], torch.float32)
+    # As in torch itself, a tensor on the CPU gives way to one on any other device.
+    device = max((t.device for t in tensors), key=lambda where: where.type != "cpu")
+
+    def join(entry: Any) -> Tensor:
+        if not isinstance(entry, list | tuple) or not entry:
+            return torch.as_tensor(as_data(entry, role), dtype=dtype, device=device)
+        parts = [join(part) for part in entry]
+        if len(shapes := {tuple(part.shape) for part in parts}) > 1:
+            raise TypeError(
+                f"{role} must be rectangular, but lists entries of the shapes "
+                f"{sorted(shapes)}. Give them one shape."
+            )
+        return torch.stack(parts)
+
+    # Without a floating tensor there is no graph to keep, and the dtype stays open.
+    return join(value) if floating else join(value).tolist()
+
+
+def from_scipy(matrix: Any, role: str, other: Tensor | None = None) -> Tensor:
+    """Return a copy of a SciPy sparse matrix or array as a sparse tensor.
+
+    It has the dtype and device of ``other``, if that is given.
+    """
+    entries = matrix.tocoo()
+    values = np.asarray(as_data(entries.data, role))
+    indices = (
+        entries.coords if hasattr(entries, "coords") else (entries.row, entries.col)
+    )
+    data = torch.from_numpy(values) if other is None else like(values, other)
+    tensor = torch.sparse_coo_tensor(
+        torch.as_tensor(np.array(indices, dtype=np.int64), device=data.device),
+        data,
+        entries.shape,
+        device=data.device,
+        check_invariants=False,
+    ).coalesce()
+    vars(tensor)["_array_dtype"] = values.dtype
+    return tensor
+
+
+def array_dtype(value: Data) -> np.dtype[Any] | None:
+    """Return the dtype of data that came from NumPy or SciPy, and else None.
+
+    Such data follows a game's tensors, in dtype and device, and does not lead them.
+    """
+    if isinstance(value, np.ndarray):
+        return value.dtype
+    return getattr(value, "_array_dtype", None)
 
 
 def like(value: Data, other: Tensor) -> Tensor:

@@ -1,13 +1,23 @@
 """The ``x`` that costs and constraints receive."""
 
 import math
+import warnings
 from collections.abc import Collection, Iterator, Mapping
 from typing import cast
 
+import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchgnep.model.data import Data, fits, is_sparse, like, shape_of, triplets
+from torchgnep.model.data import (
+    Data,
+    fits,
+    from_scipy,
+    is_sparse,
+    like,
+    shape_of,
+    triplets,
+)
 from torchgnep.model.layout import Name, key, listed
 
 
@@ -73,6 +83,8 @@ class Profile(Mapping[str, Tensor]):
 
         batch, count = members.shape[:axis], members.shape[axis]
         shape = members.shape[axis + 1 :]
+        if scipy.sparse.issparse(weights):
+            weights = from_scipy(weights, "The weights of x.total", members)
         _check_weights(name, weights, batch, count)
         rows = (*batch, count, math.prod(shape))
         total, own_weight = _weighted_sum(weights, members.reshape(rows))
@@ -83,10 +95,29 @@ class Profile(Mapping[str, Tensor]):
 
 def _check_weights(name: str, weights: Data, batch: torch.Size, count: int) -> None:
     shape = shape_of(weights)
+    # The last axis but one never runs over samples, however well the sizes match.
+    looks_batched = (
+        not is_sparse(weights)
+        and shape[-1:] == (count,)
+        and fits(shape[:-1], batch)
+        and math.prod(shape[-2:-1]) > 1
+    )
     if is_sparse(weights):
         valid = shape in ((1, count), (count, count))
     else:
         valid = shape[-1:] == (count,) and fits(shape, (*batch, count, count))
+    if looks_batched:
+        seen = f"The weights in x.total({name!r}, weights) have shape {shape}"
+        remedy = "For one weighted sum in each sample, pass weights[..., None, :]."
+        if not valid:
+            raise ValueError(f"{seen}, and lack an axis. {remedy}")
+        warnings.warn(
+            f"{seen}. They are read as a network, with a row for each member, though "
+            f"the batch has as many samples. {remedy} For a network, pass "
+            f"weights[{', '.join(['None'] * (len(batch) + 2 - len(shape)))}] to "
+            "silence this warning.",
+            stacklevel=3,
+        )
     if not valid:
         raise ValueError(
             f"The weights in x.total({name!r}, weights) have shape {shape}. Pass "
