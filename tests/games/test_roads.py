@@ -62,6 +62,39 @@ def test_no_route_passes_through_a_zone():
         close(tg.AMPAL()(game)["flows"].sum(0), expected)
 
 
+@pytest.mark.parametrize("first", [0, 2])
+def test_no_car_returns_to_its_origin_on_links_that_cost_nothing(first):
+    links = [[0, 2], [2, 0], [2, 1], [2, 2]]
+    game = tg.games.traffic(
+        links, double([[0, 100]]), [0, 0, 10, 0], 1000, first_through_node=first
+    )
+    close(tg.AMPAL()(game)["flows"], [[100, 0, 100, 0]], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("number", "rows"), [(2, 3), (50, 51), (5_000_000, 3), (2.0**40 + 1, 3)]
+)
+def test_the_numbering_changes_no_flow_and_huge_numbers_add_no_rows(number, rows):
+    # Each link takes 1 + f, so the routes are equal where 1 + f = 2 (1 + 4 - f).
+    links = [[0, 1], [0, number], [number, 1]]
+    game = tg.games.traffic(
+        links, double([[0, 4]]), 1, 1, b=1, power=1, first_through_node=int(number)
+    )
+    solution = tg.AMPAL()(game)
+    potentials = solution.multipliers["conservation"]
+    close(solution["flows"], [[3, 1, 1]])
+    assert potentials.shape == (rows,)
+    close(potentials[[1, -1]] - potentials[0], [4, 2], atol=1e-6)
+
+
+def test_a_closed_node_stays_closed_among_huge_numbers():
+    links = [[0, 10**6], [10**6, 1], [0, 10**7], [10**7, 1]]
+    game = tg.games.traffic(
+        links, double([[0, 4]]), [1, 1, 9, 9], 50, first_through_node=10**6 + 1
+    )
+    close(tg.AMPAL()(game)["flows"], [[0, 0, 4, 4]])
+
+
 RING = np.array([[i, (i + turn) % 4] for i in range(4) for turn in (1, 3)])
 RING_DEMAND = double([[0, 1, 6, 0], [2, 0, 1, 5], [4, 0, 0, 1]])
 RING_TIME = double([1, 1.5, 1.2, 1, 1.4, 1.1, 1, 1.3])

@@ -18,6 +18,9 @@ from torchgnep.model.game import Game
 from torchgnep.model.players import Player
 from torchgnep.model.profile import Profile
 
+# The conservation rows go by node number while that adds at most so many empty rows.
+_MOST_EMPTY_ROWS = 100_000
+
 
 def traffic(
     links: Data,
@@ -42,7 +45,9 @@ def traffic(
     link. Its sum over origins is unique where the times rise strictly; the split
     among origins is not. The constraint ``"conservation"`` has the rows
     ``(origins, nodes)``, flattened. Along a route in use, its multipliers rise by the
-    cost of each link.
+    cost of each link. A number that no link or zone uses has an empty row. If there
+    would be over 100,000 such rows, all are left out, and ``nodes`` runs over the
+    numbers in use, in rising order.
 
     Args:
         links: ``(links, 2)``, the node that each link leaves and the node that it
@@ -61,7 +66,8 @@ def traffic(
             much more, times the share of their trips that use it. This makes the
             split among origins unique, and keeps some drivers on routes that are
             nearly the cheapest, so that gradients take those routes into account.
-        first_through_node: No route passes through a node below this one.
+        first_through_node: No route passes through a node below this one, nor
+            returns to its origin.
     """
     ends = as_indices(links, "links")
     if ends.ndim != 2 or ends.shape[1] != 2 or not len(ends):
@@ -80,7 +86,7 @@ def traffic(
         limits=nonnegative(limits, "links"),
         dispersion=nonnegative(dispersion),
     )
-    tails, heads = ends.to(data.device).unbind(-1)
+    ends = ends.to(data.device)
     origins, destinations = data.sizes["origins"], data.sizes["destinations"]
     nodes = max(int(ends.max()) + 1, origins, destinations)
     if not isinstance(first_through_node, int) or not 0 <= first_through_node <= nodes:
@@ -88,8 +94,12 @@ def traffic(
             f"first_through_node is {first_through_node!r}. Pass an int from 0 to "
             f"{nodes}, the number of nodes."
         )
+    may_pass = ends[:, 0] >= first_through_node
+    ends, nodes = _node_rows(ends, max(origins, destinations), origins)
+    tails, heads = ends.unbind(-1)
     home = torch.eye(origins, nodes, dtype=torch.bool, device=data.device)
-    is_open = (tails >= first_through_node) | home[:, tails]
+    # Where links cost nothing, only these bounds keep cars from driving in circles.
+    is_open = (may_pass | home[:, tails]) & ~home[:, heads] & (tails != heads)
     trips = pad(data["demand"], (0, nodes - destinations)).masked_fill(home, 0)
     _check_routes(trips, home, is_open, tails, heads)
 
@@ -117,6 +127,16 @@ def traffic(
         constraints,
         batch_shape=data.batch_shape,
     )
+
+
+def _node_rows(ends: Tensor, zones: int, origins: int) -> tuple[Tensor, int]:
+    """Return the links' ends as rows of one origin's conservation, and their count."""
+    numbers = torch.cat([torch.arange(zones, device=ends.device), ends.flatten()])
+    used, ranks = numbers.unique(return_inverse=True)
+    nodes = int(used[-1]) + 1
+    if origins * (nodes - len(used)) <= _MOST_EMPTY_ROWS:
+        return ends, nodes
+    return ranks[zones:].view(ends.shape), len(used)
 
 
 def _incidence(
