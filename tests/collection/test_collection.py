@@ -80,3 +80,21 @@ def test_the_default_solver_finds_one_of_many_equilibria(solved):
 def test_an_unknown_name_lists_the_known_ones():
     with pytest.raises(ValueError, match=r"A\.9a"):
         tg.collection.load("A.10")
+
+
+def test_the_smallest_economy_reaches_its_reference():
+    example = tg.collection.load("A.10a")
+    for start in (None, *example.starts):
+        x = tg.AMPAL()(example.game, start).x
+        torch.testing.assert_close(x, references("A.10a")[0], atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("name", "firms", "consumers", "goods"),
+    [("b", 4, 20, 5), ("c", 6, 30, 6), ("d", 6, 30, 10), ("e", 7, 40, 12)],
+)
+def test_the_economies_load_and_stay_out_of_the_table(name, firms, consumers, goods):
+    example = tg.collection.load(f"A.10{name}")
+    assert example.name not in NAMES
+    assert example.starts[0].shape == ((firms + consumers + 1) * goods,)
+    assert example.game.constraints["budget1"].binds == (str(firms + 1),)
