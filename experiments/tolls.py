@@ -17,7 +17,12 @@ from tqdm import trange
 import torchgnep as tg
 from experiments.common import announce_logs, argument_parser, at_least, save_figure
 from experiments.readers.tntp import Network
-from experiments.road_networks import add_network_option, game, total_time
+from experiments.road_networks import (
+    add_network_options,
+    chosen_network,
+    game,
+    total_time,
+)
 
 # Below this share of the total time, a gap is no more than the solver's error.
 _LEAST_GAP = 1e-6
@@ -119,7 +124,7 @@ def plot(study: Study, outcomes: dict[str, Outcome]) -> Figure:
 def main(argv: Sequence[str] | None = None) -> dict[str, Outcome]:
     """Run the experiment, and return its outcomes."""
     parser = argument_parser("tolls", __doc__)
-    add_network_option(parser)
+    add_network_options(parser)
     add = parser.add_argument
     add("--steps", type=at_least(1), default=40, help="default: %(default)s")
     add(
@@ -141,7 +146,8 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Outcome]:
         help="at the first step, in the same unit (default: %(default)s)",
     )
     options = parser.parse_args(argv)
-    network, links = options.network, len(options.network.links)
+    network = chosen_network(parser, options)
+    links = len(network.links)
     few = options.links or max(min(10, links // 5), 1)
     if few >= links:
         parser.error(f"--links must be below {links}, the number of links")
@@ -168,8 +174,10 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Outcome]:
             f"{total_time(network, outcome.flows):,.7g}, "
             f"{study.share_closed(outcome.flows):.1%} of the gap closed"
         )
+    numbers = network.node_numbers
+    ends = network.links + 1 if numbers is None else numbers[network.links]
     for link in (rank < few).nonzero()[:, 0].tolist():
-        tail, head = network.links[link] + 1
+        tail, head = ends[link]
         print(f"  toll from node {tail} to node {head}: {outcome.tolls[link]:.2f}")
     save_figure(plot(study, outcomes), options.out / "tolls.png")
     announce_logs(options.out)

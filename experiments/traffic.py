@@ -31,8 +31,9 @@ def direct_game(network: Network) -> tg.Game:
     incidence = torch.tensor(nodes[tails] - nodes[heads])
     arrivals = network.demand @ nodes[:zones]
     supply = torch.tensor(arrivals.sum(1, keepdims=True) * nodes[:origins] - arrivals)
-    is_own = tails == np.arange(origins)[:, None]
-    upper = np.where(is_own | (tails >= network.first_through_node), np.inf, 0)
+    homes = np.arange(origins)[:, None]
+    may_leave = (tails == homes) | (tails >= network.first_through_node)
+    upper = np.where(may_leave & (heads != homes) & (heads != tails), np.inf, 0)
 
     def times(x: tg.Profile) -> torch.Tensor:
         flows = x["flows"]
@@ -67,7 +68,7 @@ def plot(network: Network, flows: np.ndarray, reviews: list[tg.Progress]) -> Fig
 def main(argv: Sequence[str] | None = None) -> dict[str, float]:
     """Run the experiment, and return what it prints."""
     parser = argument_parser("traffic", __doc__)
-    road_networks.add_network_option(parser)
+    road_networks.add_network_options(parser)
     parser.add_argument(
         "--direct",
         action="store_true",
@@ -80,7 +81,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, float]:
         help="default: the solver's, %(default)s",
     )
     options = parser.parse_args(argv)
-    network, history = options.network, History()
+    network, history = road_networks.chosen_network(parser, options), History()
     game = direct_game(network) if options.direct else road_networks.game(network)
 
     with SummaryWriter(options.out) as writer:

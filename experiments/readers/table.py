@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+import warnings
 from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
@@ -15,6 +16,10 @@ from experiments.readers.text import read_text
 # Commas and blanks come last, because they also occur inside cells.
 _SEPARATORS = "\t;|, "
 _YES = {"true", "yes", "y"}
+_MISSING = re.compile(
+    r"#?n[./]?a\.?|<na>|[+-]?(nan|inf)|null|none|missing|#\w+.*!|[?.]+"
+)
+_UNIT = re.compile(r"[(\[].*|[-%$€°].?|\w+/\w+|[kcm]?[mgs]")
 
 
 class Table(NamedTuple):
@@ -47,6 +52,7 @@ def read_table(
 
     The encoding, the separator, the decimal mark and the header are detected. Titles,
     empty rows, empty columns and an unnamed first column (a row index) are left out.
+    So is a row of units under the header, with a warning.
 
     Args:
         path: The file.
@@ -61,7 +67,7 @@ def read_table(
     text = read_text(path)
     try:
         separator, rows = _split(text)
-        names, rows = _header_and_data(rows)
+        names, rows = _header_and_data(rows, separator)
         target = _label_column(names, label)
         labels = _labels(rows, target, names[target], positive)
         del names[target]
@@ -97,16 +103,17 @@ def _width(row: _Row) -> int:
     return max(i + 1 for i, cell in enumerate(row.cells) if cell)
 
 
-def _header_and_data(rows: list[_Row]) -> tuple[list[str], list[_Row]]:
+def _header_and_data(rows: list[_Row], separator: str) -> tuple[list[str], list[_Row]]:
     """Return the columns' names and the rows of data, all of one width."""
     width = Counter(map(_width, reversed(rows))).most_common(1)[0][0]
     first = next((i for i, row in enumerate(rows) if _is_data(row, width)), None)
     if first is None:
         raise ValueError("no row is made of numbers. Code the features as numbers.")
-    above = [row for row in rows[:first] if sum(map(bool, row.cells)) > 1]
-    if not above and _counts_columns(rows[first], width):
-        above, first = [rows[first]], first + 1
-    header, data = above[-1] if above else None, rows[first:]
+    while first and _is_example_with_gaps(rows[first - 1], rows[first:], width):
+        first -= 1
+    header, data = _header(rows[:first], width, separator), rows[first:]
+    if header is None and _counts_columns(data[0], width):
+        header, data = data[0], data[1:]
     for row in data if header is None else [header, *data]:
         if not _width(row) <= width <= len(row.cells):
             raise ValueError(
@@ -122,6 +129,49 @@ def _header_and_data(rows: list[_Row]) -> tuple[list[str], list[_Row]]:
         raise ValueError("it has one column. It needs features and labels.")
     names = [given[i] or f"column {i + 1}" for i in kept]
     return names, [_Row(row.line, [row.cells[i] for i in kept]) for row in data]
+
+
+def _header(above: list[_Row], width: int, separator: str) -> _Row | None:
+    """Return the row of names, among titles above it and rows of units below it."""
+    named = [row for row in above if sum(map(bool, row.cells)) > 1]
+    if not named:
+        return None
+    header = named.pop()
+    while named and _is_explained_by(named[-1], header, width, separator):
+        header = named.pop()
+    for row in above[above.index(header) + 1 :]:
+        warnings.warn(
+            f"Line {row.line} is taken for units or a note under the header in line "
+            f"{header.line}, and left out.",
+            stacklevel=4,
+        )
+    return header
+
+
+def _is_explained_by(upper: _Row, lower: _Row, width: int, separator: str) -> bool:
+    """Tell names above their units from a title or group names above the names."""
+    names = upper.cells[:width]
+    if _width(upper) != width or not all(names[1:]) or len(set(names)) < width:
+        return False
+    has_units = not all(lower.cells[1:width]) or any(map(_UNIT.fullmatch, lower.cells))
+    # Blanks divide a title's words too, and a title stands apart more often than units.
+    return has_units or (separator != " " and lower.line == upper.line + 1)
+
+
+def _is_example_with_gaps(row: _Row, data: list[_Row], width: int) -> bool:
+    """Recognise an example without a number, such as NA,NA,yes, which is no header."""
+    if not _width(row) <= width <= len(row.cells):
+        return False
+    filled = {i: cell.casefold() for i, cell in enumerate(row.cells) if cell}
+    gaps = [i for i, cell in filled.items() if _MISSING.fullmatch(cell)]
+    words = [i for i in filled if i not in gaps and re.search(r"\w", filled[i])]
+    has_label = any(
+        other.cells[i].casefold() == filled[i]
+        for i in words
+        for other in data
+        if len(other.cells) > i
+    )
+    return len(words) <= 1 and (bool(gaps) or has_label)
 
 
 def _is_data(row: _Row, width: int) -> bool:

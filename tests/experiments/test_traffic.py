@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -66,3 +68,25 @@ def test_a_bad_network_ends_with_a_message(tmp_path, capsys, link, message):
     with pytest.raises(SystemExit):
         traffic.main(["--network", str(tmp_path)])
     assert message in capsys.readouterr().err
+
+
+def test_known_flows_that_need_the_factors_warn_without_them(tmp_path):
+    # The roads cost 1 + f + 2 * 0.5 and 1 + f + 30 * 0.1: equal at the flows 6 and 4.
+    (tmp_path / "Two_net.tntp").write_text(
+        "<NUMBER OF ZONES> 2\n<NUMBER OF NODES> 2\n<NUMBER OF LINKS> 2\n"
+        "1 2 1 2 1 1 1 0 0 1 ;\n1 2 1 0 1 1 1 0 30 1 ;"
+    )
+    (tmp_path / "Two_trips.tntp").write_text("Origin 1\n2 : 10;")
+    (tmp_path / "Two_flow.tntp").write_text("1 2 6\n1 2 4")
+    options = ["--network", str(tmp_path), "--out", str(tmp_path)]
+    with pytest.warns(UserWarning, match="no equilibrium.*--distance-factor"):
+        traffic.main(options)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        figures = traffic.main([*options, "--distance-factor=0.5", "--toll-factor=0.1"])
+    assert figures["error of the link flows"] < 1e-7
+    assert figures["total travel time"] == pytest.approx(80)
+
+
+def test_the_relative_gap_counts_links_that_cost_nothing():
+    free = BRAESS._replace(free_flow_time=np.array([0.0, 50, 50, 0, 0]))
+    assert relative_gap(free, torch.tensor([6.0, 0, 6, 0, 0]).double()) == 1

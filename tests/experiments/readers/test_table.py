@@ -69,6 +69,10 @@ def test_an_ambiguous_decimal_mark_can_be_given(tmp_path, decimal, value):
         ("a,y\n1,5,1\n2,5,0\n", "line 1 has 2 cells.*unquoted separator"),
         ("a,b,y\n1,2,1\n3,,0\n", "line 3, 'b': '' is not a finite number"),
         ("?,?,1\n1,2,1\n3,4,0\n", "line 1, 'column 1': '\\?' is not"),
+        ("NA,NA,yes\n1,2,no\n3,4,yes\n", "line 1, 'column 1': 'NA' is not"),
+        ("a,b,y\nNA,NA,yes\n1,2,no\n3,4,yes\n", "line 2, 'a': 'NA' is not"),
+        ("a,b,y\n,,no\n-,-,yes\n1,2,no\n3,4,yes\n", "line 2, 'a': '' is not"),
+        ("a,b,y\nkg,m,\n?,#N/A,no\n1,2,no\n3,4,yes\n", "line 3, 'a': '\\?' is not"),
         ("a,b,y\n1,2,1\n3,nan,0\n", "line 3, 'b': 'nan' is not"),
         ("a;b;y\n1,5;2,5;1\n3.5;4;0\n", "line 3, 'a': '3.5' is not"),
         ("a;y\n1.234;1\n2;0\n", "could be 1.234 or 1234.*--decimal"),
@@ -76,6 +80,7 @@ def test_an_ambiguous_decimal_mark_can_be_given(tmp_path, decimal, value):
         ("a,y\n1,spam\n2,ham\n", "--positive"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Line 2 is taken for units")
 def test_a_faulty_table_is_refused_with_the_cause(tmp_path, text, message):
     with pytest.raises(ValueError, match=f"table.csv: .*{message}"):
         read(tmp_path, text)
@@ -102,3 +107,34 @@ def test_what_pandas_writes_is_read_back(
     table = read_table(path)
     np.testing.assert_array_equal(table.features, features)
     assert table.labels.tolist() == [True, False] * 3
+
+
+@pytest.mark.parametrize(
+    ("top", "separator"),
+    [
+        ("a,b,y\nkg,m/s,-", ","),
+        ("a,b,y\nyears,euros,class", ","),
+        ("a,b,y\nkg,kg,", ","),
+        ("a,b,y\nkg,,", ","),
+        ("Survey\n\na,b,y\n[kg],[m],[-]", ";"),
+        ("a,b,y\n(kg),(m),-", " "),
+    ],
+)
+def test_a_row_of_units_is_left_out_with_a_warning(tmp_path, top, separator):
+    text = f"{top}\n0.5,1200.25,1\n-2,3,0\n0.001,4,1\n".replace(",", separator)
+    with pytest.warns(UserWarning, match="taken for units"):
+        table = read(tmp_path, text, label="y")
+    assert table.names == ["a", "b"]
+    assert table.features.tolist() == FEATURES
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Mail of May\na b y\n1 2 y\n3 4 n\n",
+        "Mail, May, draft\n\na,b,y\n1,2,y\n3,4,n\n",
+        "input,input,output\na,b,y\n1,2,y\n3,4,n\n",
+    ],
+)
+def test_a_title_as_wide_as_the_table_is_no_header(tmp_path, text):
+    assert read(tmp_path, text).names == ["a", "b"]
