@@ -1,6 +1,7 @@
 """Time a training step (build, forward, backward) beside other solvers.
 
-All run in turn in this process, and all answers must agree to 1e-5. Peers that are not
+All run in turn in this process. In the first table all answers must agree to 1e-5. The
+second has structured games, whose samples are judged one by one. Peers that are not
 installed are left out; the extra `benchmark` has them.
 """
 
@@ -8,12 +9,14 @@ import argparse
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
+from pathlib import Path
 
 import torch
 from torch import Tensor
 
 import torchgnep as tg
-from experiments.benchmark import peers
+from experiments.benchmark import peers, structured
+from experiments.benchmark.families.programs import Program
 from experiments.benchmark.timing import Measurement, Run, race
 from experiments.benchmark.workloads import Auction, Cournot, Draw, Quadratic, moved
 from experiments.common import at_least
@@ -163,32 +166,66 @@ GROUPS = {
 }
 
 
-def main(argv: Sequence[str] | None = None) -> list[Row]:
-    """Print the table, and return its rows. Exits with an error if answers disagree."""
+def _options(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         "python -m experiments.benchmark", description=__doc__
     )
-    parser.add_argument("--only", nargs="+", choices=GROUPS, default=list(GROUPS))
-    parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
-    parser.add_argument(
-        "--turns", type=at_least(1), default=3, help="default: %(default)s"
+    add, names = parser.add_argument, [*GROUPS, *structured.FAMILIES, "programs"]
+    add(
+        "--only",
+        nargs="+",
+        choices=names,
+        default=names,
+        metavar="NAME",
+        help=", ".join(names),
     )
-    parser.add_argument(
+    add("--seed", type=int, default=0, help="default: %(default)s")
+    add("--turns", type=at_least(1), default=3, help="default: %(default)s")
+    add(
         "--nashopt-games",
         type=at_least(1),
         default=8,
         help="how many of the 256 games NashOpt solves (default: %(default)s)",
     )
-    options = parser.parse_args(argv)
-
-    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads\n")
-    print(
-        "| Workload | Against | Ours is | Ours, ms | Theirs, ms "
-        "| Ours, MB | Theirs, MB | Difference |"
+    add(
+        "--float32",
+        action="store_true",
+        help="solve the structured games in float32, apart from the programs",
     )
-    print("|---" * 8 + "|")
-    rows = []
-    for group in options.only:
+    add(
+        "--programs",
+        type=_read_programs,
+        metavar="PATH",
+        help="a Maros-Meszaros program as a .mat file, or a folder of them",
+    )
+    return parser.parse_args(argv)
+
+
+def _read_programs(text: str) -> dict[str, Program]:
+    path = Path(text)
+    if not (files := [path] if path.is_file() else sorted(path.glob("*.mat"))):
+        raise argparse.ArgumentTypeError(f"{path} holds no .mat file")
+    try:
+        return {file.stem: Program.read(file) for file in files}
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _print_row(*cells: str) -> None:
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def _print_header(*columns: str) -> None:
+    print()
+    _print_row(*columns)
+    print("|---" * len(columns) + "|")
+
+
+def _first_table(groups: list[str], options: argparse.Namespace) -> Iterator[Row]:
+    _print_header(
+        "Workload", "Against", "Ours is", *structured.COLUMNS[3:7], "Difference"
+    )
+    for group in groups:
         for row in GROUPS[group](options):
             name, rival, ratio, own, other, distance = row
             times = [
@@ -196,18 +233,46 @@ def main(argv: Sequence[str] | None = None) -> list[Row]:
                 for m in (own, other)
             ]
             memory = [f"{m.peak_bytes / 1e6:.0f}" for m in (own, other)]
-            print(
-                "|",
-                " | ".join([name, rival, ratio, *times, *memory, f"{distance:.0e}"]),
-                "|",
-                flush=True,
-            )
-            rows.append(row)
-    if wrong := [
-        f"{row[0]} against {row[1]}" for row in rows if not row[-1] <= AGREEMENT
-    ]:
-        sys.exit(f"Answers differ by more than {AGREEMENT}: {'; '.join(wrong)}.")
-    return rows
+            _print_row(name, rival, ratio, *times, *memory, f"{distance:.0e}")
+            yield row
+
+
+def _second_table(
+    names: list[str], options: argparse.Namespace
+) -> Iterator[structured.Result]:
+    _print_header(*structured.COLUMNS)
+    for name in names:
+        try:
+            for result in _results(name, options):
+                _print_row(*result.cells())
+                yield result
+        except ImportError as error:
+            print(f"{name} is left out ({error}).", file=sys.stderr)
+
+
+def _results(name: str, options: argparse.Namespace) -> Iterator[structured.Result]:
+    solver = tg.AMPAL(on_failure="ignore")
+    if name != "programs":
+        dtype = torch.float32 if options.float32 else torch.float64
+        yield structured.family(name, solver, dtype, options.seed, options.turns)
+    elif options.programs:
+        yield from structured.programs(options.programs, solver, options.turns)
+    else:
+        print("programs is left out: pass --programs PATH.", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> list[Row | structured.Result]:
+    """Print the tables, and return their rows. Exits with an error on wrong answers."""
+    options = _options(argv)
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
+    groups = [name for name in options.only if name in GROUPS]
+    names = [name for name in options.only if name not in GROUPS]
+    rows = list(_first_table(groups, options)) if groups else []
+    results = list(_second_table(names, options)) if names else []
+    wrong = [f"{row[0]} against {row[1]}" for row in rows if not row[-1] <= AGREEMENT]
+    if wrong := wrong + [result.name for result in results if not result.enough]:
+        sys.exit(f"Answers are wrong or missing: {'; '.join(wrong)}.")
+    return [*rows, *results]
 
 
 if __name__ == "__main__":

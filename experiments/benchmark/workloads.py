@@ -32,7 +32,7 @@ def training_step(
     build: Callable[[Tensor], tg.Game],
     learned: Tensor,
     solver: tg.AMPAL,
-    start: tg.Solution | None = None,
+    start: tg.Solution | Tensor | None = None,
 ) -> tg.Solution:
     """Build the game, solve it, and differentiate ``|x|**2`` in ``learned``."""
     solution: tg.Solution = solver(build(learned.detach().requires_grad_()), start)

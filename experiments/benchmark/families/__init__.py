@@ -1,0 +1,1 @@
+"""Structured games, each beside the solver that is made for its kind."""
