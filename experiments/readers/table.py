@@ -114,6 +114,12 @@ def _header_and_data(rows: list[_Row], separator: str) -> tuple[list[str], list[
     header, data = _header(rows[:first], width, separator), rows[first:]
     if header is None and _counts_columns(data[0], width):
         header, data = data[0], data[1:]
+    if header is not None and all(
+        _width(row) <= width < _width(header) <= len(row.cells) for row in data
+    ):
+        raise ValueError(
+            f"the column {header.cells[width]!r} has no values. Fill or remove it."
+        )
     for row in data if header is None else [header, *data]:
         if not _width(row) <= width <= len(row.cells):
             raise ValueError(

@@ -65,6 +65,7 @@ def test_an_ambiguous_decimal_mark_can_be_given(tmp_path, decimal, value):
         ("", "holds no table"),
         ("a,b,y\n", "no row is made of numbers"),
         ("a,b,y\n1,2,1\n3,0\n5,6,0\n", "line 3 has 2 cells, but most rows have 3"),
+        ("a,b,y\n1,2,\n3,4,\n", "the column 'y' has no values"),
         ("1,1\n1,2,1\n5,6,0\n", "line 1 has 2 cells"),
         ("a,y\n1,5,1\n2,5,0\n", "line 1 has 2 cells.*unquoted separator"),
         ("a,b,y\n1,2,1\n3,,0\n", "line 3, 'b': '' is not a finite number"),
