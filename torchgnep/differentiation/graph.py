@@ -82,14 +82,26 @@ def without_saved_nans(active: bool) -> Iterator[None]:
     A failed sample gets a zero gradient, but zero times its NaN data would still
     poison the gradient of a tensor that all samples share.
     """
-
-    def pack(tensor: Tensor) -> Tensor:
-        tensor = tensor.detach()
-        if tensor.layout != torch.strided or tensor.isfinite().all():
-            return tensor
-        huge = torch.finfo(tensor.dtype).max ** 0.25
-        return tensor.nan_to_num(1, huge, -huge)
-
-    hooks = torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor)
+    hooks = torch.autograd.graph.saved_tensors_hooks(_pack, _unpack)
     with hooks if active else nullcontext():
         yield
+
+
+def _pack(tensor: Tensor) -> tuple[Tensor, int]:
+    tensor = tensor.detach()  # It shares the version counter.
+    if tensor.layout == torch.strided and not tensor.isfinite().all():
+        huge = torch.finfo(tensor.dtype).max ** 0.25
+        tensor = tensor.nan_to_num(1, huge, -huge)
+    return tensor, tensor._version
+
+
+def _unpack(packed: tuple[Tensor, int]) -> Tensor:
+    tensor, version = packed
+    if tensor._version != version:  # Under hooks, PyTorch leaves this check to us.
+        raise RuntimeError(
+            "one of the variables needed for gradient computation has been modified by "
+            f"an inplace operation: a tensor of shape {tuple(tensor.shape)} is at "
+            f"version {tensor._version}; expected version {version}. Call backward() "
+            "before the optimizer's step."
+        )
+    return tensor

@@ -1,6 +1,5 @@
 """Gradients from the optimality conditions."""
 
-from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +13,7 @@ from torchgnep.linalg.batched import largest
 from torchgnep.optimality.linearization import OperatorSlope
 from torchgnep.optimality.system import NormalSystem
 from torchgnep.problem.scale import PRECISION
+from torchgnep.problem.settings import plain_numerics
 
 
 @dataclass(frozen=True)
@@ -103,9 +103,7 @@ class _Inverse:
         # A NaN from the loss is passed on, as any layer would, but not solved for.
         size = torch.where(self._solved, largest(rhs), 0.0)
         size.nan_to_num_(torch.nan, torch.nan)
-        device = rhs.device.type
-        is_cast = torch.is_autocast_enabled(device)
-        with torch.autocast(device, enabled=False) if is_cast else nullcontext():
+        with plain_numerics():
             scaled = (rhs / size).nan_to_num_(0.0, 0.0, 0.0)
             y, error = self._system.solve(
                 scaled, transpose, 0.5 * tol, self._max_products

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchgnep.problem.settings import is_inside_compiled_function
+
 _MUTATORS = {"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__"}
 _LEAVE_AUTOGRAD = {
     "detach",
@@ -78,24 +80,41 @@ class Adapter(TorchFunctionMode):
         return result
 
 
+class OtherDevice(BaseException):
+    """Ends a trial call that belongs on another device. No callback may catch it."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
+
+
 class Spy(Adapter):
     """An ``Adapter`` that notes the tensors which callbacks bring from outside.
 
     Attributes:
         captured: Those tensors, by id.
         may_hide: Whether a callback left autograd, as a custom ``Function`` does too.
-        branches: Whether Python read a tensor's value, and so may have branched on it.
         makes_float64: Whether any operation gave a float64 result.
+        operations: The names of all operations.
+        is_compiled: Whether any lay in a ``torch.compile``d function.
+        is_transformed: Whether any ran under a ``torch.func`` transform.
     """
 
-    def __init__(self, template: Tensor) -> None:
+    def __init__(self, template: Tensor, may_move: bool = False) -> None:
         super().__init__(template)
+        self._may_move = may_move and template.device.type == "cpu"
+        self.operations: set[str] = set()
+        self.is_compiled = False
+        self.is_transformed = False
         self.captured: dict[int, Tensor] = {}
         self.may_hide = False
-        self.branches = False
         self.makes_float64 = False
         # Holding the tensors keeps their ids from being reused.
         self._known: dict[int, Tensor] = {}
+
+    @property
+    def branches(self) -> bool:
+        """Whether Python read a tensor's value, and so may have branched on it."""
+        return bool(self.operations & _READ_VALUES)
 
     def know(self, *tensors: Tensor) -> None:
         """Mark tensors that the solver hands to callbacks as not captured."""
@@ -103,11 +122,15 @@ class Spy(Adapter):
 
     def _notice(self, operand: Tensor) -> None:
         if id(operand) not in self._known:
+            if self._may_move and operand.device.type != "cpu":
+                raise OtherDevice(operand.device)
             self.captured[id(operand)] = operand
 
     def _called(self, name: str, result: Any) -> None:
         self.may_hide |= name in _LEAVE_AUTOGRAD or not torch.is_grad_enabled()
-        self.branches |= name in _READ_VALUES
+        self.operations.add(name)
+        self.is_compiled = self.is_compiled or is_inside_compiled_function()
+        self.is_transformed |= torch._C._are_functorch_transforms_active()
         self.makes_float64 |= getattr(result, "dtype", None) is torch.float64
 
     def _made(self, result: Any) -> Any:

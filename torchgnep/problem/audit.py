@@ -1,15 +1,12 @@
 """Refuses callbacks whose derivatives would silently be wrong."""
 
 from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchgnep.linalg.batched import dot, length
-from torchgnep.model.constraints import FunctionConstraint
-from torchgnep.model.game import QuadraticGame
-from torchgnep.problem.callbacks import Callbacks, Values
+from torchgnep.problem.callbacks import Callbacks, Values, is_out_of_memory
 from torchgnep.problem.inspection import noise
 
 # The share of a finite difference that autograd may leave unexplained.
@@ -53,7 +50,7 @@ def audit_samples(callbacks: Callbacks, x: Tensor, period: int) -> None:
     point = x.detach().requires_grad_()
     with torch.enable_grad():
         values = callbacks.game._layout.split(point)
-        for role, function in (_constraints(callbacks) | _gradients(callbacks)).items():
+        for role, function in (callbacks.constraints() | callbacks.gradients()).items():
             result = function(values).reshape(len(x), -1)
             summed = dot(result, noise(result.shape[-1], 0, x))
             if _mixes(summed, point, len(x), period):
@@ -109,30 +106,28 @@ def audit_hiding(
     """
     game = callbacks.game
 
-    def cost(name: str, values: Values) -> Tensor:
-        return callbacks.cost(name, values, values[name])
-
     def is_hiding(function: Callable[[Values], Tensor]) -> bool:
         return not _slope_matches(lambda v: function(game._layout.split(v)), x, other)
 
-    def complaint(role: str) -> str:
+    def complaint(role: str, function: Callable[[Values], Tensor]) -> str:
+        first, second = (function(game._layout.split(x)).nan_to_num() for _ in range(2))
+        if not torch.equal(first, second):
+            raise ValueError(
+                f"The {role} changes from call to call, as spectral_norm makes it do "
+                "in training mode. Call .eval() on its modules for the solve."
+            )
         return (
             f"The {role} is partly detached from x, so derivatives through it would be "
             "wrong. Remove .detach(), .data, .item() and NumPy: rivals are held fixed "
             "for you, and a population reads its members through x.total(name)."
         )
 
-    costs = {
-        f"cost of player {name!r}": partial(cost, name)
-        for name, player in game.players.items()
-        if player.cost is not None
-    }
-    for role, function in (costs | _constraints(callbacks)).items():
+    for role, function in (callbacks.costs() | callbacks.constraints()).items():
         if is_hiding(function):
-            raise ValueError(complaint(role))
-    for role, gradient in _gradients(callbacks).items():
+            raise ValueError(complaint(role, function))
+    for role, gradient in callbacks.gradients().items():
         if is_hiding(gradient):
-            return complaint(role)
+            return complaint(role, gradient)
     if _slope_matches(operator, x, other):
         return ""
     return (
@@ -140,25 +135,6 @@ def audit_hiding(
         "an equilibrium needs. Write the backward of its autograd.Function with "
         "differentiable operations, and without once_differentiable."
     )
-
-
-def _constraints(callbacks: Callbacks) -> dict[str, Callable[[Values], Tensor]]:
-    def value(name: str, values: Values) -> Tensor:
-        return callbacks.constraint(name, callbacks.game._profile(values))
-
-    return {
-        f"constraint {name!r}": partial(value, name)
-        for name, constraint in callbacks.game.constraints.items()
-        if isinstance(constraint, FunctionConstraint)
-    }
-
-
-def _gradients(callbacks: Callbacks) -> dict[str, Callable[[Values], Tensor]]:
-    return {
-        f"gradient of player {name!r}": partial(callbacks.gradient, name)
-        for name, player in callbacks.game.players.items()
-        if player.cost is None and not isinstance(callbacks.game, QuadraticGame)
-    }
 
 
 def _slope_matches(
@@ -175,7 +151,9 @@ def _slope_matches(
                 weights = noise(value.shape[-1], 0, x)
                 summed = (value * weights).sum() + 0 * point.sum()
                 (slope,) = torch.autograd.grad(summed, point)
-            except RuntimeError:  # Such as .numpy() on a tensor that has a graph.
+            except RuntimeError as fault:  # Such as .numpy() on a tensor with a graph.
+                if is_out_of_memory(fault):
+                    raise
                 return False
         ends.append(value.detach())
         slopes.append(dot(slope, move))

@@ -2,17 +2,44 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchgnep.model.constraints import FunctionConstraint
-from torchgnep.model.game import Game
+from torchgnep.model.game import Game, QuadraticGame
 from torchgnep.model.profile import Profile
 from torchgnep.problem.adapter import Adapter
+from torchgnep.problem.saved_tensors import hooked_late
+from torchgnep.problem.settings import EAGER, MATH_ATTENTION
 
 Values = Mapping[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What some game's callbacks need, so that autograd can differentiate them twice.
+
+    Attributes:
+        eager: They call a ``torch.compile``d function.
+        math_attention: They use attention.
+        late_hooks: They use ``torch.func``, which refuses saved-tensor hooks.
+    """
+
+    eager: bool = False
+    math_attention: bool = False
+    late_hooks: bool = False
+
+    def meet(self, callback: Callable[..., Any], *args: Any) -> Any:
+        """Return ``callback(*args)``."""
+        with (
+            EAGER if self.eager else nullcontext(),
+            MATH_ATTENTION if self.math_attention else nullcontext(),
+        ):
+            return hooked_late(callback, *args) if self.late_hooks else callback(*args)
 
 
 class Callbacks:
@@ -22,10 +49,53 @@ class Callbacks:
         template: An empty tensor with the dtype and device of the solve.
     """
 
-    def __init__(self, game: Game, template: Tensor, adapter: Adapter | None) -> None:
+    def __init__(
+        self,
+        game: Game,
+        template: Tensor,
+        adapter: Adapter | None,
+        needs: Needs | None = None,
+    ) -> None:
         self.game = game
         self.template = template
         self._adapter = adapter
+        self._needs = needs
+
+    def functions(self) -> dict[str, Callable[[Values], Tensor]]:
+        """Return the costs, gradients and constraint functions, by role."""
+        return self.costs() | self.gradients() | self.constraints()
+
+    def costs(self) -> dict[str, Callable[[Values], Tensor]]:
+        """Return the costs by role, each as a function of everyone's variables."""
+
+        def cost(name: str, values: Values) -> Tensor:
+            return self.cost(name, values, values[name])
+
+        return {
+            f"cost of player {name!r}": partial(cost, name)
+            for name, player in self.game.players.items()
+            if player.cost is not None
+        }
+
+    def gradients(self) -> dict[str, Callable[[Values], Tensor]]:
+        """Return the user's ``gradient=`` callbacks likewise."""
+        return {
+            f"gradient of player {name!r}": partial(self.gradient, name)
+            for name, player in self.game.players.items()
+            if player.cost is None and not isinstance(self.game, QuadraticGame)
+        }
+
+    def constraints(self) -> dict[str, Callable[[Values], Tensor]]:
+        """Return the constraint functions likewise."""
+
+        def value(name: str, values: Values) -> Tensor:
+            return self.constraint(name, self.game._profile(values))
+
+        return {
+            f"constraint {name!r}": partial(value, name)
+            for name, constraint in self.game.constraints.items()
+            if isinstance(constraint, FunctionConstraint)
+        }
 
     def cost(self, name: str, values: Values, own: Tensor) -> Tensor:
         """Return a player's cost when it plays ``own`` and all others ``values``."""
@@ -82,14 +152,21 @@ class Callbacks:
     ) -> Tensor:
         assert callback is not None
         try:
-            with self._adapter or nullcontext():
-                result = self._run(callback, *args)
+            if self._needs:
+                result = self._needs.meet(self._adapted, callback, *args)
+            else:
+                result = self._adapted(callback, *args)
         except KeyError as error:
             if not str(error).lstrip("\"'").startswith("There is no player"):
                 raise
             raise KeyError(f"In the {role}: {error.args[0]}") from error
         except Exception as error:
             error.add_note(f"Raised in the {role}.")
+            if "TorchScript" in str(error):
+                error.add_note(
+                    "A scripted module is not cast for you. It must have the solve's "
+                    "dtype and device: convert it, or pass them to Game(...)."
+                )
             raise
         if not isinstance(result, Tensor):
             raise TypeError(
@@ -101,6 +178,10 @@ class Callbacks:
                 f"The {role} returned booleans. Return numbers: a - b for a <= b."
             )
         return result.to(self.template)
+
+    def _adapted(self, callback: Callable[..., Any], *args: Any) -> Any:
+        with self._adapter or nullcontext():
+            return self._run(callback, *args)
 
     def _run(self, callback: Callable[..., Any], *args: Any) -> Any:
         """Hook: call the user's code."""
@@ -115,3 +196,11 @@ class Callbacks:
                 "if it is the same for every sample."
             )
         return result
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """Tell whether ``error`` says nothing of the game, and so must be passed on."""
+    # On the CPU and on MPS it is a plain RuntimeError.
+    texts = ("out of memory", "allocate memory", "not enough memory", "bad_alloc")
+    is_named = isinstance(error, MemoryError | torch.OutOfMemoryError)
+    return is_named or any(text in str(error).lower() for text in texts)

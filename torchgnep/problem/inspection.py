@@ -1,17 +1,30 @@
 """Tries a game's callbacks once, to learn its dtype, device and shapes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torchgnep.model.constraints import FunctionConstraint, LinearConstraint
 from torchgnep.model.domains import Box, Domain
 from torchgnep.model.game import Game, QuadraticGame
-from torchgnep.problem.adapter import Adapter, Spy, needs_adapter
-from torchgnep.problem.callbacks import Callbacks
+from torchgnep.problem.adapter import Adapter, OtherDevice, Spy, needs_adapter
+from torchgnep.problem.callbacks import Callbacks, Needs, Values, is_out_of_memory
+from torchgnep.problem.kinks import kinks_of
+from torchgnep.problem.randomness import Generators, refuse_randomness
+from torchgnep.problem.saved_tensors import without_hooks
+from torchgnep.problem.settings import EAGER
+
+NO_TRANSFORMS = (
+    "A solve cannot run under torch.func transforms (vmap, grad, jacrev, jacfwd) or "
+    "forward-mode AD. Batch games with batch_shape, and take Jacobians with "
+    "torch.autograd.functional.jacobian."
+)
 
 
 @dataclass
@@ -31,6 +44,25 @@ class Inspection:
     reads: dict[str, set[str]]
     may_hide: bool
     has_learned_data: bool
+
+    @cached_property
+    def kinks(self) -> set[str]:
+        """The non-smooth operations that costs and constraints apply to x.
+
+        They are found when first asked for, by one more call of those functions.
+        """
+        callbacks = self.callbacks
+        functions = callbacks.costs() | callbacks.constraints()
+        if not functions:
+            return set()
+        with torch.inference_mode(False), torch.enable_grad(), without_hooks():
+            values = _trial_values(callbacks.game, callbacks.template)
+            point = {
+                name: callbacks.prox(name, value, None).detach().requires_grad_()
+                for name, value in values.items()
+            }
+            results = [function(point) for function in functions.values()]
+            return kinks_of(results, list(point.values()))
 
 
 def is_box(domain: Domain | None) -> bool:
@@ -55,33 +87,18 @@ def noise(size: int, seed: int, template: Tensor) -> Tensor:
 
 
 def inspect(game: Game) -> Inspection:
-    """Call each callback once, under a spy, at an arbitrary point of the domains."""
+    """Call each callback under a spy, at an arbitrary point of the domains."""
     data = list(_data(game))
     tensors = [value for value in data if isinstance(value, Tensor)]
+    generators = Generators() if _has_callbacks(game) else None
     # In float32 unless told otherwise, so that any float64 is the user's own.
-    trial = _template(game, tensors, torch.float32)
-    values = _trial_values(game, trial)
-    spy, step = Spy(trial), trial.new_ones(())
-    spy.know(step, *values.values())
-    callbacks = Callbacks(game, trial, spy)
+    trial = _first_trial(game, _template(game, tensors, torch.float32))
+    spy, captured = trial.spy, list(trial.spy.captured.values())
+    # The level of forward mode is common to all threads, so ask the tensors.
+    seen = tensors + captured + trial.results
+    if any(_has_tangent(tensor) for tensor in seen):
+        raise RuntimeError(NO_TRANSFORMS)
 
-    shapes, reads = {}, {}
-    for name, value in values.items():
-        values[name] = callbacks.prox(name, value, step)
-    spy.may_hide = False  # Projections may detach what they only use as a shift.
-    for name, player in game.players.items():
-        if player.cost is not None:
-            callbacks.cost(name, values, values[name])
-        elif not isinstance(game, QuadraticGame):
-            callbacks.gradient(name, values)
-    for name, constraint in game.constraints.items():
-        if isinstance(constraint, FunctionConstraint):
-            profile = game._profile(values)
-            value = callbacks.constraint(name, profile)
-            shapes[name] = tuple(value.shape[len(game.batch_shape) :])
-            reads[name] = profile._read
-
-    captured = list(spy.captured.values())
     arrays = {value.dtype for value in data if isinstance(value, np.ndarray)}
     fallback = torch.get_default_dtype()
     if np.dtype(np.float64) in arrays:
@@ -91,18 +108,93 @@ def inspect(game: Game) -> Inspection:
     adapt = needs_adapter(captured, template) or (
         spy.makes_float64 and template.dtype != torch.float64
     )
-    callbacks = Callbacks(game, template, Adapter(template) if adapt else None)
+    adapter = Adapter(template) if adapt else None
+    callbacks = Callbacks(game, template, adapter, _needs(spy))
+    point = {name: v.detach().to(template) for name, v in trial.values.items()}
+    if generators:
+        refuse_randomness(_calls(callbacks, point), captured, generators)
     is_learned = any(tensor.requires_grad for tensor in tensors + captured)
-    return Inspection(callbacks, shapes, reads, spy.may_hide, is_learned)
+    return Inspection(callbacks, trial.shapes, trial.reads, spy.may_hide, is_learned)
 
 
-def _trial_values(game: Game, template: Tensor) -> dict[str, Tensor]:
-    has_callbacks = (
+class _Trial:
+    """One call of every callback, in the dtype and on the device of ``template``."""
+
+    def __init__(self, game: Game, template: Tensor) -> None:
+        self.spy = spy = Spy(template, may_move=game.device is None)
+        self.values = values = _trial_values(game, template)
+        step = template.new_ones(())
+        spy.know(step, *values.values())
+        callbacks = Callbacks(game, template, spy)
+        for name, value in values.items():
+            values[name] = callbacks.prox(name, value, step)
+        spy.may_hide = False  # Projections may detach what they only use as a shift.
+        functions = callbacks.costs() | callbacks.gradients()
+        self.results = [function(values) for function in functions.values()]
+        self.shapes: dict[str, tuple[int, ...]] = {}
+        self.reads: dict[str, set[str]] = {}
+        for name, constraint in game.constraints.items():
+            if isinstance(constraint, FunctionConstraint):
+                profile = game._profile(values)
+                self.results.append(callbacks.constraint(name, profile))
+                shape = self.results[-1].shape[len(game.batch_shape) :]
+                self.shapes[name], self.reads[name] = tuple(shape), profile._read
+
+
+def _first_trial(game: Game, template: Tensor) -> _Trial:
+    """Return the trial on the device and in the dtype that the callbacks call for."""
+    try:
+        with EAGER if _has_callbacks(game) else nullcontext():
+            return _Trial(game, template)
+    except OtherDevice as other:
+        return _first_trial(game, template.to(other.device))
+    except RuntimeError as error:
+        if game.dtype or template.dtype == torch.float64 or is_out_of_memory(error):
+            raise
+        # The spy cannot cast the weights of scripted code, which may be float64.
+        with suppress(RuntimeError, TypeError):
+            trial = _first_trial(game, template.double())
+            trial.spy.makes_float64 = True
+            return trial
+        raise
+
+
+def _has_tangent(tensor: Tensor) -> bool:
+    if forward_ad._current_level < 0 or tensor.is_inference():
+        return False
+    dense = tensor.layout == torch.strided
+    return dense and forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def _needs(spy: Spy) -> Needs | None:
+    attends = any("attention" in name for name in spy.operations)
+    needs = Needs(spy.is_compiled, attends, spy.is_transformed)
+    return None if needs == Needs() else needs
+
+
+def _calls(callbacks: Callbacks, point: Values) -> dict[str, Callable[[], Tensor]]:
+    """Return a call at ``point`` of each of the user's own functions, by role."""
+    calls: dict[str, Callable[[], Tensor]] = {
+        role: partial(function, point)
+        for role, function in callbacks.functions().items()
+    }
+    for name, player in callbacks.game.players.items():
+        if player.domain is not None and not is_built_in(player.domain):
+            role = f"projection of player {name!r}"
+            calls[role] = partial(callbacks.prox, name, point[name], None)
+    return calls
+
+
+def _has_callbacks(game: Game) -> bool:
+    return (
         not isinstance(game, QuadraticGame)
         or not all(is_box(player.domain) for player in game.players.values())
         or not all(isinstance(c, LinearConstraint) for c in game.constraints.values())
     )
-    if not has_callbacks:
+
+
+def _trial_values(game: Game, template: Tensor) -> dict[str, Tensor]:
+    if not _has_callbacks(game):
         return {}
     layout = game._layout
     return layout.split(template.new_full((layout.batch, layout.size), 0.5))

@@ -6,17 +6,15 @@ suggest which tensors those are, so each guess is checked against the whole batc
 """
 
 import heapq
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from itertools import count
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchgnep.model.constraints import FunctionConstraint
-from torchgnep.model.game import QuadraticGame
 from torchgnep.problem.adapter import Spy
-from torchgnep.problem.callbacks import Callbacks, Values
+from torchgnep.problem.callbacks import Callbacks
 from torchgnep.problem.inspection import is_box, is_built_in, noise
 from torchgnep.problem.selection import Selection, Swap
 
@@ -61,7 +59,8 @@ class _Narrowed(Callbacks):
     def __init__(
         self, whole: Callbacks, selection: Selection, batched: list[Tensor]
     ) -> None:
-        super().__init__(selection.game(whole.template), whole.template, whole._adapter)
+        game = selection.game(whole.template)
+        super().__init__(game, whole.template, whole._adapter, whole._needs)
         self._whole, self._selection, self._batched = whole, selection, batched
         self.swap = Swap({id(tensor): selection.rows(tensor) for tensor in batched})
 
@@ -110,10 +109,11 @@ def _batched_tensors(
     """Return the captured tensors that may be batched; None if some may be unseen."""
     spy, values = Spy(callbacks.template), callbacks.game._layout.split(x)
     spy.know(*values.values())
-    surveyed = _Surveyed(callbacks.game, callbacks.template, spy)
+    surveyed = _Surveyed(callbacks.game, callbacks.template, spy, callbacks._needs)
     for name, value in values.items():
         surveyed.prox(name, value, None)
-    list(_values(surveyed, values))
+    for function in surveyed.functions().values():
+        function(values)
     if spy.branches:  # Another branch may read other tensors.
         return None
     return [t for t in spy.captured.values() if selection.may_be_batched(t)]
@@ -160,24 +160,12 @@ def _elsewhere(callbacks: Callbacks, x: Tensor) -> Tensor:
         return layout.join({n: callbacks.prox(n, u, None) for n, u in moved.items()})
 
 
-def _values(callbacks: Callbacks, values: Values) -> Iterator[Tensor]:
-    """Yield the result of each cost, gradient and constraint function."""
-    game = callbacks.game
-    for name, player in game.players.items():
-        if player.cost is not None:
-            yield callbacks.cost(name, values, values[name])
-        elif not isinstance(game, QuadraticGame):
-            yield callbacks.gradient(name, values)
-    for name, constraint in game.constraints.items():
-        if isinstance(constraint, FunctionConstraint):
-            yield callbacks.constraint(name, game._profile(values))
-
-
 def _results(callbacks: Callbacks, x: Tensor) -> list[Tensor]:
     """Return all callbacks' results and one slope of them, each (B, any)."""
     game, point = callbacks.game, x.detach().requires_grad_()
     with torch.enable_grad():
-        results = list(_values(callbacks, game._layout.split(point)))
+        values = game._layout.split(point)
+        results = [function(values) for function in callbacks.functions().values()]
         outside = game._layout.split(point + noise(x.shape[1], 3, x))
         results += [
             callbacks.prox(name, outside[name], x.new_ones(()))

@@ -1,6 +1,7 @@
 """Cuts a game, and the tensors that its callbacks capture, to some of the samples."""
 
 import copy
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -35,11 +36,11 @@ class Selection:
     def _batch_axes(self, tensor: Tensor) -> tuple[int, ...]:
         """Return the batch's last axes, or the flat one, if ``tensor`` begins so."""
         whole = self._whole
-        for axes in (*(whole[k:] for k in range(len(whole))), (np.prod(whole),)):
+        for axes in (*(whole[k:] for k in range(len(whole))), (math.prod(whole),)):
             sizes = tensor.shape[: len(axes)]
             fits = all(a in (1, b) for a, b in zip(sizes, axes, strict=False))
             if fits and len(sizes) == len(axes) and sizes.numel() > 1:
-                return tuple(map(int, axes))
+                return axes
         return ()
 
     def rows(self, tensor: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from torchgnep.problem.callbacks import is_out_of_memory
 from torchgnep.problem.problem import Work
 from torchgnep.solvers.tracing import Trace
 
@@ -125,6 +126,8 @@ class _Step:
             program: _Program = torch.compile(module, dynamic=False, fullgraph=True)
             program(*inputs)
         except Exception as error:
+            if is_out_of_memory(error):
+                raise
             return _summary(error)
         return program
 
