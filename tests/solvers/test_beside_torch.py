@@ -15,6 +15,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torchgnep as tg
 from tests.small_games import alone, close, double, game_g, leaf, slopes
+from torchgnep.problem.inspection import inspect
 from torchgnep.problem.settings import plain_numerics
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.*:DeprecationWarning")
@@ -220,6 +221,13 @@ def test_the_older_spectral_norm_is_named_in_training_and_solved_in_eval():
     with pytest.raises(ValueError, match=r"spectral_norm.*eval"):
         tg.AMPAL()(pulled(net))
     check_against_iteration(net.eval(), net)
+
+
+def test_the_trial_call_leaves_a_modules_buffers_in_their_dtype():
+    torch.manual_seed(0)
+    net = network(nn.utils.parametrizations.spectral_norm(nn.Linear(4, 4)))
+    inspect(pulled(net))
+    assert {buffer.dtype for buffer in net.buffers()} == {torch.float64}
 
 
 @pytest.mark.parametrize(

@@ -54,7 +54,11 @@ class Adapter(TorchFunctionMode):
         options = {key: self._convert(value) for key, value in (kwargs or {}).items()}
         result = func(*operands, **options)
         self._called(name, result)
-        if not kept and isinstance(result, Tensor) and result.is_floating_point():
+        out = (kwargs or {}).get("out")
+        if isinstance(out, Tensor) and not out.is_inference():  # As for the target.
+            if result is not out:
+                result = out.resize_(result.shape).copy_(result)
+        elif not kept and isinstance(result, Tensor) and result.is_floating_point():
             result = result.to(self._dtype)
         return self._made(result)
 

@@ -14,7 +14,7 @@ from torchgnep.model.constraints import FunctionConstraint, LinearConstraint
 from torchgnep.model.domains import Box, Domain
 from torchgnep.model.game import Game, QuadraticGame
 from torchgnep.problem.adapter import Adapter, OtherDevice, Spy, needs_adapter
-from torchgnep.problem.callbacks import Callbacks, Needs, Values, is_out_of_memory
+from torchgnep.problem.callbacks import Callbacks, Needs, is_out_of_memory
 from torchgnep.problem.kinks import kinks_of
 from torchgnep.problem.randomness import Generators, refuse_randomness
 from torchgnep.problem.saved_tensors import without_hooks
@@ -56,11 +56,7 @@ class Inspection:
         if not functions:
             return set()
         with torch.inference_mode(False), torch.enable_grad(), without_hooks():
-            values = _trial_values(callbacks.game, callbacks.template)
-            point = {
-                name: callbacks.prox(name, value, None).detach().requires_grad_()
-                for name, value in values.items()
-            }
+            point = {n: v.requires_grad_() for n, v in _point(callbacks).items()}
             results = [function(point) for function in functions.values()]
             return kinks_of(results, list(point.values()))
 
@@ -110,9 +106,8 @@ def inspect(game: Game) -> Inspection:
     )
     adapter = Adapter(template) if adapt else None
     callbacks = Callbacks(game, template, adapter, _needs(spy))
-    point = {name: v.detach().to(template) for name, v in trial.values.items()}
     if generators:
-        refuse_randomness(_calls(callbacks, point), captured, generators)
+        refuse_randomness(_calls(callbacks), captured, generators)
     is_learned = any(tensor.requires_grad for tensor in tensors + captured)
     return Inspection(callbacks, trial.shapes, trial.reads, spy.may_hide, is_learned)
 
@@ -122,7 +117,7 @@ class _Trial:
 
     def __init__(self, game: Game, template: Tensor) -> None:
         self.spy = spy = Spy(template, may_move=game.device is None)
-        self.values = values = _trial_values(game, template)
+        values = _trial_values(game, template)
         step = template.new_ones(())
         spy.know(step, *values.values())
         callbacks = Callbacks(game, template, spy)
@@ -172,8 +167,9 @@ def _needs(spy: Spy) -> Needs | None:
     return None if needs == Needs() else needs
 
 
-def _calls(callbacks: Callbacks, point: Values) -> dict[str, Callable[[], Tensor]]:
-    """Return a call at ``point`` of each of the user's own functions, by role."""
+def _calls(callbacks: Callbacks) -> dict[str, Callable[[], Tensor]]:
+    """Return a call of each of the user's own functions, by role."""
+    point = _point(callbacks)
     calls: dict[str, Callable[[], Tensor]] = {
         role: partial(function, point)
         for role, function in callbacks.functions().items()
@@ -183,6 +179,12 @@ def _calls(callbacks: Callbacks, point: Values) -> dict[str, Callable[[], Tensor
             role = f"projection of player {name!r}"
             calls[role] = partial(callbacks.prox, name, point[name], None)
     return calls
+
+
+def _point(callbacks: Callbacks) -> dict[str, Tensor]:
+    """Return the trial point in the dtype and on the device of the solve."""
+    values = _trial_values(callbacks.game, callbacks.template)
+    return {n: callbacks.prox(n, value, None).detach() for n, value in values.items()}
 
 
 def _has_callbacks(game: Game) -> bool:

@@ -72,7 +72,7 @@ def kinks_of(results: list[Tensor], variables: list[Tensor]) -> set[str]:
 
     own = {id(variable) for variable in variables}
     pending = [node for node in readers if id(getattr(node, "variable", None)) in own]
-    moving = set()
+    moving: set[Any] = set()
     while pending:
         new = set(readers[pending.pop()]) - moving
         moving |= new
