@@ -215,12 +215,18 @@ def test_a_scripted_network_sets_the_dtype_or_is_named():
         tg.AMPAL()(pulled(torch.jit.script(network().float()), double(1)))
 
 
-def test_the_older_spectral_norm_is_named_in_training_and_solved_in_eval():
+def test_the_older_spectral_norm_is_named_until_it_settles():
     torch.manual_seed(1)
-    net = network(nn.utils.spectral_norm(nn.Linear(4, 4)))
+    layer = nn.Linear(4, 4)
+    with torch.no_grad():  # Close singular values: the power iteration is slow.
+        layer.weight.copy_(torch.tensor([1, 0.9, 0.8, 0.7]).diag())
+    net = network(nn.utils.spectral_norm(layer))
     with pytest.raises(ValueError, match=r"spectral_norm.*eval"):
         tg.AMPAL()(pulled(net))
     check_against_iteration(net.eval(), net)
+    for _ in range(200):
+        net.train()(double([0, 0, 0, 0]))
+    check_against_iteration(net, net)
 
 
 def test_the_trial_call_leaves_a_modules_buffers_in_their_dtype():
