@@ -11,6 +11,7 @@ from torchgnep.linalg.dense import CondensedLU, DenseLU
 from torchgnep.linalg.direct import choose
 from torchgnep.linalg.levels import Blocks, Pivots
 from torchgnep.linalg.matrices import DenseMatrix, Pattern, SparseMatrix
+from torchgnep.linalg.sparse import count_fill
 
 BATCH = 3
 
@@ -145,3 +146,81 @@ def test_the_structures_reach_every_back_end():
         for level in factorizer.factor(matrix, diagonal, None, scale).levels:
             kinds.add((type(level), len(level.level.border) == 1))
     assert kinds >= {(Pivots, False), (Blocks, False), (Blocks, True)}
+
+
+@pytest.mark.parametrize("name", [name for name in STRUCTURES if name != "one-sided"])
+def test_refinement_solves_interior_point_systems(name):
+    # H is skew, rows may be dependent, and the weights span 24 orders of magnitude.
+    factorizer, matrix, _, _, x = system(name)
+    pattern, primal, _, is_dense = STRUCTURES[name]
+    signs = torch.tensor(np.sign(pattern.col - pattern.row)).double()[None]
+    places = (torch.tensor(v).long() for v in (pattern.row, pattern.col))
+    matrix = SparseMatrix(Pattern(*places, pattern.shape), signs)
+    matrix = DenseMatrix(matrix.dense()) if is_dense else matrix
+    weights = torch.tensor(10 ** np.random.default_rng(3).uniform(-4, 20, x.shape))
+    weights[:, primal:] = 0
+    scale = (1 + weights).rsqrt()
+    rhs = matrix.product(x * scale) + weights * x * scale
+    shifted, y = weights + factorizer.least_ridge / scale**2, torch.zeros_like(x)
+    factors = factorizer.factor(matrix, shifted, None, scale)
+    for _ in range(4):
+        y += factors.solve(rhs - matrix.product(y) - shifted * y)
+    assert ((rhs - matrix.product(y) - shifted * y) * scale).abs().max() < 1e-10
+
+
+def sparse(matrix):
+    matrix = sp.coo_array(matrix)
+    places = (torch.tensor(v).long() for v in (matrix.row, matrix.col))
+    return SparseMatrix(Pattern(*places, matrix.shape), torch.tensor(matrix.data)[None])
+
+
+def test_sparse_factors_pivot_where_the_diagonal_fails():
+    matrix = sparse(sp.eye(600, k=1) - sp.eye(600, k=-1))
+    x = torch.arange(600.0).double().sin()[None]
+    factorizer, ones = choose(matrix, 1, 600), torch.ones_like(x)
+    assert factorizer.core.graph is not None
+    factors = factorizer.factor(matrix, 1e-15 * ones, None, ones)
+    torch.testing.assert_close(factors.solve(matrix.product(x)), x)
+
+
+def test_repeated_places_add_up():
+    _, matrix, diagonal, scale, rhs = system("transport")
+    rows, columns = matrix.pattern.rows.repeat(2), matrix.pattern.columns.repeat(2)
+    values = torch.cat([3 * matrix.values, -2 * matrix.values], 1)
+    twice = SparseMatrix(Pattern(rows, columns, matrix.shape), values)
+    x = choose(twice, 64, 400).factor(twice, diagonal, None, scale).solve(rhs)
+    torch.testing.assert_close(x, expected(matrix, diagonal, mask(rhs.shape, 1), rhs))
+
+
+def test_condensing_notices_a_block_that_is_no_longer_diagonal():
+    factorizer, matrix, diagonal, scale, rhs = system("tall")
+    matrix = DenseMatrix(matrix.values.clone())
+    matrix.values[1, -1, -2] = 1
+    x = factorizer.factor(matrix, diagonal, None, scale).solve(rhs)
+    torch.testing.assert_close(x, expected(matrix, diagonal, mask(rhs.shape, 1), rhs))
+
+
+def test_plans_are_kept_by_content_and_only_a_few():
+    first = choose(sparse(band(90, 1)), 1, 90)
+    assert choose(sparse(2 * band(90, 1)), 1, 90) is first
+    for size in range(91, 111):
+        assert choose(sparse(band(size, 1)), 1, size) is not first
+    assert choose(sparse(band(90, 1)), 1, 90) is not first
+
+
+def test_factors_that_fit_no_memory_are_refused():
+    assert choose(sparse(band(2000, 2)), 10**6, 2000) is None
+    assert (
+        choose(DenseMatrix(torch.ones(1, 1, 1).expand(1, 10**5, 10**5)), 1, 9) is None
+    )
+
+
+def test_fill_is_counted_as_dense_elimination_finds_it():
+    for density in 0.01, 0.03, 0.1:
+        edges = scattered(60, 60, density)
+        graph = sp.csr_array(edges + edges.T + sp.eye(60))
+        filled = graph.toarray() != 0
+        for k in range(60):
+            filled[k:, k:] |= np.outer(filled[k:, k], filled[k, k:])
+        assert count_fill(graph, np.inf)[0] == filled.sum()
+        assert count_fill(graph, filled.sum() - 1)[0] == np.inf

@@ -43,13 +43,15 @@ class Elimination(Factorizer):
     """The plan for one pattern. Unknown i has place 1 + i, as has its diagonal entry.
 
     Attributes:
-        slots: (k,), where the pattern's entries lie in the table.
+        repeats: The pattern's entries that lie on the diagonal or on another entry.
+        homes: The slots to which those are added.
         length: The number of slots, with the fill.
         levels: What is eliminated, in order.
         core: What is left.
     """
 
-    slots: Tensor
+    repeats: Tensor
+    homes: Tensor
     length: int
     levels: list[Level]
     core: Core
@@ -66,9 +68,10 @@ class Elimination(Factorizer):
             kept = take(free, matrix.pattern.rows) & take(free, matrix.pattern.columns)
             values, diagonal = values.where(kept, 0), diagonal.where(free, 1)
             scale = scale.where(free, 1)
-        table = diagonal.new_zeros(batch, self.length)
-        table[:, 1 : 1 + size] = diagonal
-        add(table, self.slots, values.expand(batch, -1))
+        zero = diagonal.new_zeros(batch, 1)
+        fill = zero.expand(-1, self.length - 1 - size - values.shape[1])
+        table = torch.cat([zero, diagonal, values.expand(batch, -1), fill], 1)
+        add(table, self.homes, read(values, self.repeats).expand(batch, -1))
         scale = torch.constant_pad_nd(scale, (1, 0), 1.0)
         levels = [level.eliminate(table, scale) for level in self.levels]
         core = self.core.factor(table, scale)

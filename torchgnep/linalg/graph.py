@@ -53,10 +53,17 @@ class Graph:
 
     @classmethod
     def of(cls, rows: Array, columns: Array, size: int) -> "Graph":
-        """Return the graph of a pattern. A diagonal entry's slot is its place."""
-        edges, places = _incidence(rows, columns, (size, size)), np.arange(size + 1)
-        diagonal = sp.csr_array((places[1:], places[:-1], places), shape=edges.shape)
-        return cls(diagonal, places[1:], size + 1)._with_edges(edges + edges.T)
+        """Return the graph of a pattern.
+
+        The table begins with a zero, the diagonal, and the pattern's values in their
+        order. A place that occurs twice has just one of its slots.
+        """
+        places = np.arange(1, size + 1)
+        rows, columns = np.append(places - 1, rows), np.append(places - 1, columns)
+        edges = _incidence(rows, columns, (size, size))
+        first = np.unique(rows * size + columns, return_index=True)[1]
+        slots = sp.csr_array((1 + first, edges.indices, edges.indptr), edges.shape)
+        return cls(slots, places, 1 + len(rows))._with_edges(edges.T.tocsr())
 
     def __len__(self) -> int:
         return len(self.places)

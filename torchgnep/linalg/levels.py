@@ -147,7 +147,9 @@ class Blocks:
 
 def _inverse(pivots: Tensor) -> Tensor:
     """Invert pivots. One that cancelled to 0 marks a dependent row: drop it."""
-    return pivots.reciprocal_().nan_to_num_(torch.nan, 0, 0)
+    return (
+        pivots.add_(rounding_ridge(pivots)).reciprocal_().nan_to_num_(torch.nan, 0, 0)
+    )
 
 
 def read(data: Tensor, places: Tensor) -> Tensor:

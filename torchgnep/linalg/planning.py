@@ -27,6 +27,10 @@ MOST_TIME = 5e9
 STATIC_HANDICAP = 1.5
 # Searching for a level takes about 2 ms, which faster factors than this never repay.
 _NEGLIGIBLE_TIME = 2e6
+# The search ends when so many levels together have saved less than this share of time.
+_PATIENCE, _LEAST_GAIN = 3, 0.05
+# A dense core gets much cheaper only if about this share of its unknowns goes.
+_FAIR_PART = 0.25
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,7 @@ class _Search:
         self.batch, self.time = batch, MOST_TIME * batch
         self.best: _Route | None = None
         self.last: _Option | None = None
+        self.has_tried_sparse = False
         self.offer_dense(_Route((), graph))
 
     def offer(
@@ -73,9 +78,12 @@ class _Search:
         self.offer(route, time, 2 * len(route.graph) ** 2)
 
     def offer_sparse(self, route: _Route) -> None:
-        price = partial(costs.sparse, self.batch, len(route.graph))
-        if route.time + price(route.graph.slots.nnz, 0) >= self.time:
+        """Offer SuperLU for the rest, but only once: finding its order is dear."""
+        least = route.time + self.sparse_time(route.graph.degrees)
+        if self.has_tried_sparse or least >= self.time:
             return
+        self.has_tried_sparse = True
+        price = partial(costs.sparse, self.batch, len(route.graph))
         graph = route.graph.induced(minimum_degree(route.graph.slots))
         most = (self.time - route.time) / (price(1, 0) - price(0, 0))
         entries, flops = count_fill(graph.slots, min(most, MOST_ENTRIES / self.batch))
@@ -109,48 +117,52 @@ class _Search:
 
     def run(self, route: _Route, is_multiplier: Array) -> None:
         """Eliminate for as long as a better route may come of it."""
-        borders, has_tried_sparse = [is_multiplier], False
-        if costs.sparse(self.batch, len(route.graph), route.graph.slots.nnz, 0) < (
-            _NEGLIGIBLE_TIME
-        ):
+        border, finishes = is_multiplier, [np.inf] * _PATIENCE
+        if self.sparse_time(route.graph.degrees) < _NEGLIGIBLE_TIME:
             self.offer_sparse(route)
-            has_tried_sparse = True
         while len(route.graph) and self.time - route.time > _NEGLIGIBLE_TIME:
             graph = route.graph
-            step, border = self.next_level(route, [*borders, graph.hubs()])
-            gone = step.groups.members[step.index].indices
-            price = partial(costs.sparse, self.batch, flops=0)
-            rival = price(len(gone), 2 * graph.degrees[gone].sum()) - price(0, 0)
-            if not has_tried_sparse and step.time > rival:
-                self.offer_sparse(route)
-                has_tried_sparse = True
-            time, entries = route.time + step.time, route.entries + step.entries
-            # Levels only get dearer, and a fair part of the rest must go to gain much.
-            outlook = route.time + max(step.time, step.score * len(graph) / 4)
-            if outlook >= self.time or entries * self.batch > MOST_ENTRIES:
-                break
+            step, border, finish = self.next_level(route, border)
             groups = step.groups.subset(step.index)
+            # SuperLU would do this level's work faster, so it may do all the rest.
+            if step.time > self.sparse_time(2 * graph.degrees[groups.members.indices]):
+                self.offer_sparse(route)
+            time, entries = route.time + step.time, route.entries + step.entries
+            # Later levels are no faster than this one.
+            outlook = route.time + max(step.time, step.score * len(graph) * _FAIR_PART)
+            is_stalled = finish > (1 - _LEAST_GAIN) * finishes[-_PATIENCE]
+            if (
+                is_stalled
+                or outlook >= self.time
+                or entries * self.batch > MOST_ENTRIES
+            ):
+                break
             smaller, rest = graph.without(groups)
             route = _Route((*route.steps, (graph, groups)), smaller, time, entries)
-            borders = [border[rest]]
+            border, finishes = border[rest], [*finishes, finish]
             self.offer_dense(route)
-        if not has_tried_sparse:
-            self.offer_sparse(route)
+        self.offer_sparse(route)
 
-    def next_level(self, route: _Route, borders: list[Array]) -> tuple[_Option, Array]:
-        """Offer each last level; return the best other level, and the best border."""
-        step, last = self.options(route, route.graph.independent_nodes())
-        self.offer(route, last.time, last.entries, last)
-        kept, least = borders[-1], np.inf
-        for border in borders:
-            if border.all():
-                continue
-            other, last = self.options(route, route.graph.components(border))
+    def sparse_time(self, counts: Array) -> float:
+        """Return SuperLU's least time for columns with so many entries each."""
+        return costs.sparse(self.batch, len(counts), counts.sum(), 0)
+
+    def next_level(self, route: _Route, border: Array) -> tuple[_Option, Array, float]:
+        """Offer each last level, with blocks inside ``border`` or between the hubs.
+
+        Returns:
+            The best other level, the better border, and the least time of a route
+            that ends here.
+        """
+        graph, hubs = route.graph, route.graph.hubs()
+        borders = [hubs] if border.all() or (hubs == border).all() else [border, hubs]
+        choices = [*map(graph.components, borders), graph.independent_nodes()]
+        steps, lasts = zip(*(self.options(route, v) for v in choices), strict=True)
+        for last in lasts:
             self.offer(route, last.time, last.entries, last)
-            step = other if other.score < step.score else step
-            if last.time < least:
-                kept, least = border, last.time
-        return step, kept
+        times = [route.time + last.time for last in lasts]
+        step = min(steps, key=lambda option: option.score)
+        return step, borders[int(np.argmin(times[:-1]))], min(times)
 
 
 def plan(pattern: Pattern, batch: int, primal: int) -> Factorizer | None:
@@ -179,8 +191,10 @@ def plan(pattern: Pattern, batch: int, primal: int) -> Factorizer | None:
     core = Core(
         _tensor(graph.places, device), slots, graph.slots if is_sparse else None
     )
-    entries = _tensor(whole.look_up(rows, columns), device)
-    return Elimination(entries, graph.length, levels, core)
+    homes = whole.look_up(rows, columns)
+    repeats = np.flatnonzero(homes != 1 + size + np.arange(len(rows)))
+    moves = _tensor(repeats, device), _tensor(homes[repeats], device)
+    return Elimination(*moves, graph.length, levels, core)
 
 
 def _index_maps(graph: Graph, groups: Groups, after: Graph) -> list[Array]:

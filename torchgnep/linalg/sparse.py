@@ -10,14 +10,19 @@ from numpy.typing import NDArray
 from scipy.sparse.linalg import spilu, splu
 from torch import Tensor
 
-from torchgnep.linalg.factors import Factors, pivot_scale
+from torchgnep.linalg.factors import STATIC_RIDGE, Factors, pivot_scale
 
 Array = NDArray[Any]
 
-# A diagonal entry is the pivot unless it is this much smaller than its column.
-_PIVOT_THRESHOLD = 0.0
+# Static pivots keep the planned fill. They are given up if they leave this share of a
+# trial right-hand side as residual, since refinement would then gain too little.
+_MOST_RESIDUAL = 1e-5
+# Then a diagonal entry is passed over if it is this much smaller than its column.
+_PIVOT_THRESHOLD = 1e-3
 # A row with more than this times sqrt(N) entries is dense (Amestoy, Davis and Duff).
 _DENSE_ROW = 10
+# Up to this size, even factors that fill completely are affordable now and then.
+_MOST_FILLED = 2000
 
 
 def minimum_degree(graph: sp.csr_array) -> Array:
@@ -25,7 +30,7 @@ def minimum_degree(graph: sp.csr_array) -> Array:
 
     Dense rows come last, unseen by the search, whose time they would make quadratic.
     """
-    is_dense = np.diff(graph.indptr) > _DENSE_ROW * graph.shape[0] ** 0.5
+    is_dense = _is_dense(graph)
     rest = np.flatnonzero(~is_dense)
     if len(rest):
         graph = graph[rest][:, rest] if is_dense.any() else graph
@@ -67,6 +72,10 @@ def count_fill(graph: sp.csr_array, most_entries: float) -> tuple[float, float]:
     return entries, flops
 
 
+def _is_dense(graph: sp.csr_array) -> Array:
+    return np.asarray(np.diff(graph.indptr) > _DENSE_ROW * graph.shape[0] ** 0.5)
+
+
 def _by_columns(values: Array, graph: sp.csr_array) -> sp.csc_array:
     places = graph.indices.astype(np.intc), graph.indptr.astype(np.intc)
     return sp.csc_array((values, *places), shape=graph.shape)
@@ -84,15 +93,16 @@ class SparseLU(Factors):
         cls, graph: sp.csr_array, values: Tensor, diagonal: Tensor, scale: Tensor
     ) -> "SparseLU":
         """Factor K, whose ``values`` (B, k) lie in the order of ``graph``'s entries."""
-        weights = _to_numpy(pivot_scale(scale, diagonal))
-        with np.errstate(all="ignore"):
-            scaled = _to_numpy(values) * weights.take(graph.indices, 1)
-        matrix = _by_columns(scaled[0], graph)
+        size, balance = graph.shape[0], _to_numpy(pivot_scale(scale, diagonal))
+        matrix = _by_columns(graph.data, graph)
         matrix.has_canonical_format = True
-        samples = []
-        for own, is_finite in zip(scaled, np.isfinite(scaled).all(1), strict=True):
-            matrix.data = own
-            samples.append(_factor_one(matrix) if is_finite else None)
+        # A pivot in a dense row would fill the factors, so make those look small.
+        units = np.where(_is_dense(graph) & (size > _MOST_FILLED), STATIC_RIDGE, 1)
+        weights, trial, samples = balance * units, np.cos(np.arange(size)), []
+        with np.errstate(all="ignore"):
+            for k, own in enumerate(_to_numpy(values)):
+                matrix.data = own * weights[k].take(graph.indices)
+                samples.append(_factor_one(matrix, trial * balance[k], units))
         return cls(samples, weights)
 
     def solve(self, rhs: Tensor, transpose: bool = False) -> Tensor:
@@ -109,12 +119,24 @@ class SparseLU(Factors):
         return SparseLU([self.samples[i] for i in chosen], self.scale[chosen])
 
 
-def _factor_one(matrix: sp.csc_array) -> Any:
+def _factor_one(matrix: sp.csc_array, trial: Array, units: Array) -> Any:
+    """Return the factors, with static pivots if those solve for ``trial``; or None."""
+    rhs = matrix @ trial
+    if not np.isfinite(rhs).all():
+        return None
+    if (lu := _superlu(matrix, 0)) is not None:
+        residual = (rhs - matrix @ lu.solve(rhs)) / units
+        if abs(residual).max() <= _MOST_RESIDUAL * abs(rhs / units).max():
+            return lu
+    return _superlu(matrix, _PIVOT_THRESHOLD)
+
+
+def _superlu(matrix: sp.csc_array, threshold: float) -> Any:
     try:
         return splu(
             matrix,
             permc_spec="NATURAL",
-            diag_pivot_thresh=_PIVOT_THRESHOLD,
+            diag_pivot_thresh=threshold,
             relax=1,
             panel_size=1,
             options={"SymmetricMode": True},
