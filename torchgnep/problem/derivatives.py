@@ -10,6 +10,8 @@ from torch import Tensor
 # for its intermediate tensors to stay small.
 _CHUNK_ENTRIES = 2**20
 _MAX_CHUNK_ROWS = 256
+# Under vmap, PyTorch gives wrong products for these operations, and no error.
+_WRONG_UNDER_VMAP = ("CdistBackward",)
 
 
 class GraphJacobian:
@@ -62,7 +64,8 @@ class GraphJacobian:
             if transpose
             else partial(_pull_back, *self._transposed_graph)
         )
-        return torch.cat(list(self._apply(product, vectors.split(self.chunk))))
+        parts = list(self._apply(product, vectors.split(self.chunk)))
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     @property
     def chunk(self) -> int:
@@ -70,13 +73,28 @@ class GraphJacobian:
         fitting = _CHUNK_ENTRIES // max(len(self._point) * max(self.shape), 1)
         return min(max(fitting, 1), _MAX_CHUNK_ROWS)
 
+    @cached_property
+    def _may_vmap(self) -> bool:
+        seen, stack = {None, self._point.grad_fn}, [self._output.grad_fn]
+        while stack:
+            node = stack.pop()
+            if node is not None and node not in seen:
+                if node.name().startswith(_WRONG_UNDER_VMAP):
+                    return False
+                seen.add(node)
+                stack += [child for child, _ in node.next_functions]
+        return True
+
     def _apply(
         self, function: Callable[[Tensor], Tensor], chunks: Iterable[Tensor]
     ) -> Iterator[Tensor]:
-        vectorised = True
+        vectorised = self._may_vmap
         for chunk in chunks:
             vectors = chunk[:, None].expand(-1, self._point.shape[0], -1)
-            if vectorised and len(chunk) > 1:
+            if len(vectors) == 1:
+                yield function(vectors[0])[None]
+                continue
+            if vectorised:
                 try:
                     yield torch.vmap(function)(vectors)
                     continue

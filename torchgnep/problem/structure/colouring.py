@@ -5,6 +5,7 @@ An entry's *place* is its index along its line. Lines that have no place in comm
 share a colour, and their sum then shows each of their entries.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -14,7 +15,8 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from torchgnep.problem.derivatives import GraphJacobian
+from torchgnep.linalg.matrices import take
+from torchgnep.problem.structure.graph import LiftedJacobian
 
 Indices = NDArray[np.int64]
 
@@ -85,7 +87,8 @@ class Sweep:
     ) -> "Sweep":
         """Return the sweep that reads the ``entries``, as lines and places."""
         own, places = colours[entries[0]], entries[1]
-        order = np.argsort(own, kind="stable")
+        # NumPy sorts small integers in linear time.
+        order = np.argsort(own.astype(np.min_scalar_type(colours.max())), kind="stable")
         return cls(
             transposed,
             torch.as_tensor(colours, device=device),
@@ -99,16 +102,36 @@ class Sweep:
         """The number of products."""
         return len(self.starts) - 1
 
-    def read(self, graph: GraphJacobian, weights: Tensor) -> list[Tensor]:
-        """Return the entries times their lines' weights, in parts of shape (B, *)."""
-        parts = []
+    def read(self, graph: LiftedJacobian) -> list[Tensor]:
+        """Return the entries, in parts of shape (B, *)."""
+        return [
+            take(sums.transpose(0, 1).flatten(1), index)
+            for sums, index in self._products(graph, graph.template.new_ones(()))
+        ]
+
+    def detect(self, graph: LiftedJacobian, weights: Tensor) -> NDArray[np.bool_]:
+        """Tell which entries, as they were given, are nonzero in some sample.
+
+        The lines' random ``weights`` keep entries from cancelling.
+        """
+        seen = [
+            sums.nan_to_num(0, 0, 0).abs_().amax(1).flatten()[index] > 0
+            for sums, index in self._products(graph, weights)
+        ]
+        is_nonzero = np.empty(len(self.order), bool)
+        is_nonzero[self.order] = torch.cat(seen).cpu().numpy()
+        return is_nonzero
+
+    def _products(
+        self, graph: LiftedJacobian, weights: Tensor
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield (colours, B, places) sums, and their entries' indices in a sample."""
         for first, last in pairwise([*range(0, self.count, graph.chunk), self.count]):
-            wanted = torch.arange(first, last, device=weights.device)
+            wanted = torch.arange(first, last, device=self.colours.device)
             seeds = (wanted[:, None] == self.colours) * weights
-            sums = graph.products(seeds, self.transposed).transpose(0, 1)
+            sums = graph.products(seeds, self.transposed)
             own, places = self.entries[:, self.starts[first] : self.starts[last]]
-            parts.append(sums[:, own - first, places])
-        return parts
+            yield sums, torch.add(places, own - first, alpha=sums.shape[-1])
 
 
 def split_and_colour(

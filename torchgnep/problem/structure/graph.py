@@ -1,10 +1,12 @@
-"""What an autograd graph shows of a function: its form, and its long sums."""
+"""What an autograd graph shows of a function: its form, long sums and switches."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
@@ -16,6 +18,11 @@ _LONG_SUM = 8
 _REDUCTIONS = frozenset(
     {"Sum", "Nansum", "Mean", "Var", "Std", "Prod", "Logsumexp", "LinalgVectorNorm"}
     | {"Dot", "Mv", "Mm", "Bmm", "Addmv", "Addmm", "IndexAdd", "ScatterAdd"}
+)
+# Entrywise operations whose slope is zero on one side of a kink.
+_SWITCHES = frozenset(
+    {"Relu", "Threshold", "Hardtanh", "Softshrink", "Where", "MaskedFill"}
+    | {"Clamp", "ClampMin", "ClampMax", "Maximum", "Minimum"}
 )
 
 Node = Any  # The class that PyTorch exports lacks the shapes.
@@ -34,20 +41,22 @@ class Form(NamedTuple):
     Attributes:
         signature: A hash of the operations, their links and their shapes per sample.
         sums: The long reductions, in an order that the signature fixes.
+        gates: The switches, and the products whose slope a switch may set to zero.
     """
 
     signature: int
     sums: list[Sum]
+    gates: list[Node]
 
 
 def read_form(output: Tensor, point: Tensor) -> Form:
     """Walk the graph from ``output``, (B, h), to ``point``, (B, w)."""
     if output.grad_fn is None or not point.requires_grad:
-        return Form(0, [])
+        return Form(0, [], [])
     # None marks a node that does not depend on the point.
     hashes: dict[Node, int | None] = {None: None, get_gradient_edge(point).node: 1}
     stack: list[tuple[Node, bool]] = [(output.grad_fn, False)]
-    sums = []
+    sums, gates, switched = [], [], set()
     while stack:
         node, is_ready = stack.pop()
         if node in hashes:
@@ -61,14 +70,46 @@ def read_form(output: Tensor, point: Tensor) -> Form:
         if not inputs:
             hashes[node] = None
             continue
-        kind, shape = node.name(), _sample_shape(_shape(node, 0), len(point))
+        kind = node.name().partition("Backward")[0]
+        shape = _sample_shape(_shape(node, 0), len(point))
         hashes[node] = hash((kind, shape, *((hashes[c], slot) for c, slot in inputs)))
-        if shape is not None and kind.partition("Backward")[0] in _REDUCTIONS:
+        if kind in _SWITCHES or any(child in switched for child, _ in inputs):
+            switched.add(node)
+            if kind in _SWITCHES or kind == "Pow" or (kind, len(inputs)) == ("Mul", 2):
+                gates.append(node)
+        if shape is not None and kind in _REDUCTIONS:
             size = math.prod(shape)
             terms = max(math.prod(_shape(*edge)) for edge in inputs)
-            if terms >= _LONG_SUM * size * len(point) > 0 and _is_real(node):
+            is_long = terms >= _LONG_SUM * size * len(point)
+            if is_long and 0 < size <= point.shape[1] and _is_real(node):
                 sums.append(Sum(node, size))
-    return Form(hash((hashes[output.grad_fn], *(part.size for part in sums))), sums)
+    signature = hash((hashes[output.grad_fn], *(part.size for part in sums)))
+    return Form(signature, sums, gates)
+
+
+@contextmanager
+def held_open(gates: Sequence[Node]) -> Iterator[None]:
+    """Give these entrywise operations arbitrary nonzero slopes, for the time being.
+
+    Products then show every entry that some setting of the switches would make nonzero.
+    """
+
+    def let_through(slopes: list[float], sent: Any, received: Any) -> Any:
+        return tuple(
+            old if old is None else (slope * received[0]).sum_to_size(old.shape).to(old)
+            for slope, old in zip(slopes, sent, strict=True)
+        )
+
+    random = np.random.default_rng(0)
+    hooks = []
+    for node in gates:
+        slopes = random.uniform(0.5, 1.5, len(node.next_functions)).tolist()
+        hooks.append(node.register_hook(partial(let_through, slopes)))
+    try:
+        yield
+    finally:
+        for hook in hooks:
+            hook.remove()
 
 
 def _shape(node: Node, slot: int) -> Sequence[int]:
@@ -103,6 +144,7 @@ class LiftedJacobian(GraphJacobian):
 
     Attributes:
         lifted: The length of t.
+        batch: The number of samples.
         template: An empty tensor with the graph's dtype and device.
     """
 

@@ -1,8 +1,5 @@
 """How to get a sparse Jacobian: the sums to lift, the pattern and its colours."""
 
-import threading
-from collections import OrderedDict
-from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,9 +15,6 @@ from torchgnep.problem.structure.graph import LiftedJacobian
 _MAX_DENSITY = 0.25
 # A sum stays lifted if that divides the entries it causes by more than this.
 _LEAST_GAIN = 2
-# The cache holds the functions of a few games, in about half a gigabyte at most.
-_CACHED_PLANS = 32
-_CACHED_ENTRIES = 2**23
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +22,16 @@ class Plan:
     """All that is known of a sparse Jacobian, but for its values.
 
     Attributes:
-        lifts: The indices of the graph's long sums that are lifted.
+        lifts: The size of each lifted sum, by its index among the graph's long sums.
+        has_forward: Whether forward products are thought to work.
         support: Where [[S, U], [V, T]] may be nonzero.
         sweeps: The products that give those entries.
         probed: Their places, in the order of the sweeps.
         pattern: These, and then the places of the -I that is added to T.
     """
 
-    lifts: tuple[int, ...]
+    lifts: dict[int, int]
+    has_forward: bool
     support: csr_array
     sweeps: tuple[Sweep, Sweep]
     probed: Pattern
@@ -68,7 +64,7 @@ class Plan:
         places = torch.as_tensor(np.ascontiguousarray(ordered), device=device)
         probed = Pattern(places[0, : len(rows)], places[1, : len(rows)], shape)
         pattern = Pattern(places[0], places[1], shape)
-        return cls(tuple(sizes), support, (back, forth), probed, pattern)
+        return cls(sizes, has_forward, support, (back, forth), probed, pattern)
 
     @property
     def products(self) -> int:
@@ -77,9 +73,9 @@ class Plan:
 
     def values(self, graph: LiftedJacobian) -> Tensor:
         """Return the entries at ``pattern``, (B, k)."""
-        one = graph.template.new_ones(())
-        parts = [part for sweep in self.sweeps for part in sweep.read(graph, one)]
-        return torch.cat([*parts, -one.expand(graph.batch, graph.lifted)], -1)
+        parts = [part for sweep in self.sweeps for part in sweep.read(graph)]
+        identity = graph.template.new_ones(graph.batch, graph.lifted)
+        return torch.cat([*parts, -identity], -1)
 
 
 def lower_idle_sums(
@@ -99,31 +95,3 @@ def lower_idle_sums(
         support = (support + uses @ terms)[np.delete(np.arange(height), rows)]
         support = support[:, np.delete(np.arange(width), columns)]
     return support, kept
-
-
-class PlanCache:
-    """The plans last used, for all threads. None is the verdict "no structure"."""
-
-    def __init__(self) -> None:
-        self._plans: OrderedDict[Hashable, Plan | None] = OrderedDict()
-        self._lock = threading.Lock()
-
-    def get(self, key: Hashable) -> tuple[bool, Plan | None]:
-        """Return whether ``key`` is known, and its plan."""
-        with self._lock:
-            if key not in self._plans:
-                return False, None
-            self._plans.move_to_end(key)
-            return True, self._plans[key]
-
-    def put(self, key: Hashable, plan: Plan | None) -> None:
-        """Store a plan, and drop the oldest ones if there is no room."""
-        with self._lock:
-            plans = self._plans
-            plans[key] = plan
-            plans.move_to_end(key)
-            while (
-                len(plans) > _CACHED_PLANS
-                or sum(p.support.nnz for p in plans.values() if p) > _CACHED_ENTRIES
-            ):
-                plans.popitem(last=False)

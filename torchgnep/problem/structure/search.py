@@ -118,10 +118,4 @@ class Search:
         sweep = Sweep.of(transposed, every, entries, graph.template.device)
         self.products += sweep.count
         weights = torch.from_numpy(self._random.uniform(1, 2, len(every)))
-        seen = [
-            part.nan_to_num_(0, 0, 0).any(0)
-            for part in sweep.read(graph, weights.to(graph.template))
-        ]
-        is_nonzero = np.empty(len(sweep.order), bool)
-        is_nonzero[sweep.order] = torch.cat(seen).cpu().numpy()
-        return is_nonzero
+        return sweep.detect(graph, weights.to(graph.template))
