@@ -273,7 +273,7 @@ def test_cancellation_causes_no_search():
     for seed in range(1, 5):
         x = rand(16, 500, seed=seed, dtype=F32)
         assert solve(x).pattern is pattern
-        assert solve.cost <= 6
+        assert solve.cost <= 11  # One colour, two checks, eight looks at the rounding.
     assert solve.jacobians._planner._repairs == 0
 
 
