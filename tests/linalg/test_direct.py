@@ -224,3 +224,11 @@ def test_fill_is_counted_as_dense_elimination_finds_it():
             filled[k:, k:] |= np.outer(filled[k:, k], filled[k, k:])
         assert count_fill(graph, np.inf)[0] == filled.sum()
         assert count_fill(graph, filled.sum() - 1)[0] == np.inf
+
+
+def test_a_large_random_pattern_is_refused_without_being_ordered(monkeypatch):
+    monkeypatch.setattr("torchgnep.linalg.planning.minimum_degree", None)
+    size, rng = 15000, np.random.default_rng(0)
+    rows, columns = torch.tensor(rng.integers(size, size=(2, 8 * size)))
+    matrix = SparseMatrix(Pattern(rows, columns, (size, size)), torch.ones(1, 8 * size))
+    assert choose(matrix, 1, size) is None

@@ -18,7 +18,7 @@ from torchgnep.linalg.factors import Factorizer
 from torchgnep.linalg.graph import Graph, Groups, padded
 from torchgnep.linalg.levels import Level
 from torchgnep.linalg.matrices import Pattern
-from torchgnep.linalg.sparse import Array, count_fill, minimum_degree
+from torchgnep.linalg.sparse import Array, can_be_ordered, count_fill, minimum_degree
 
 # Beyond 4 GiB of factors, or 5 s for each sample, an iterative method is better.
 MOST_ENTRIES = 2**29
@@ -31,6 +31,8 @@ _NEGLIGIBLE_TIME = 2e6
 _PATIENCE, _LEAST_GAIN = 3, 0.05
 # A dense core gets much cheaper only if about this share of its unknowns goes.
 _FAIR_PART = 0.25
+# A graph that fills so many times over, with no affordable end in sight, has none.
+_MOST_GROWTH = 4
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,7 @@ class _Search:
         self.best: _Route | None = None
         self.last: _Option | None = None
         self.has_tried_sparse = False
+        self.most_edges = _MOST_GROWTH * graph.slots.nnz
         self.offer_dense(_Route((), graph))
 
     def offer(
@@ -81,6 +84,8 @@ class _Search:
         """Offer SuperLU for the rest, but only once: finding its order is dear."""
         least = route.time + self.sparse_time(route.graph.degrees)
         if self.has_tried_sparse or least >= self.time:
+            return
+        if not can_be_ordered(route.graph.slots):
             return
         self.has_tried_sparse = True
         price = partial(costs.sparse, self.batch, len(route.graph))
@@ -128,20 +133,23 @@ class _Search:
             if step.time > self.sparse_time(2 * graph.degrees[groups.members.indices]):
                 self.offer_sparse(route)
             time, entries = route.time + step.time, route.entries + step.entries
-            # Later levels are no faster than this one.
-            outlook = route.time + max(step.time, step.score * len(graph) * _FAIR_PART)
             is_stalled = finish > (1 - _LEAST_GAIN) * finishes[-_PATIENCE]
-            if (
-                is_stalled
-                or outlook >= self.time
-                or entries * self.batch > MOST_ENTRIES
-            ):
+            if is_stalled or self.is_hopeless(route, step):
                 break
             smaller, rest = graph.without(groups)
             route = _Route((*route.steps, (graph, groups)), smaller, time, entries)
             border, finishes = border[rest], [*finishes, finish]
             self.offer_dense(route)
         self.offer_sparse(route)
+
+    def is_hopeless(self, route: _Route, step: _Option) -> bool:
+        """Return whether going on is too dear, if no later level beats ``step``."""
+        outlook = max(step.time, step.score * len(route.graph) * _FAIR_PART)
+        return (
+            route.time + outlook >= self.time
+            or (route.entries + step.entries) * self.batch > MOST_ENTRIES
+            or (self.best is None and route.graph.slots.nnz > self.most_edges)
+        )
 
     def sparse_time(self, counts: Array) -> float:
         """Return SuperLU's least time for columns with so many entries each."""

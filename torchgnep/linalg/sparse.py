@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu, splu
 from torch import Tensor
 
@@ -23,6 +24,21 @@ _PIVOT_THRESHOLD = 1e-3
 _DENSE_ROW = 10
 # Up to this size, even factors that fill completely are affordable now and then.
 _MOST_FILLED = 2000
+# The time to find an order grows with the square of the bandwidth: here, to seconds.
+_MOST_BANDWIDTH = 5000
+
+
+def can_be_ordered(graph: sp.csr_array) -> bool:
+    """Return whether ``minimum_degree`` will end soon on this pattern."""
+    if graph.shape[0] <= _MOST_BANDWIDTH:
+        return True
+    rest = np.flatnonzero(~_is_dense(graph))
+    if len(rest) <= _MOST_BANDWIDTH:
+        return True
+    graph = graph[rest][:, rest]
+    rank = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
+    widths = np.repeat(rank, np.diff(graph.indptr)) - rank[graph.indices]
+    return bool(widths.max() <= _MOST_BANDWIDTH)
 
 
 def minimum_degree(graph: sp.csr_array) -> Array:
