@@ -58,4 +58,6 @@ def test_the_textbook_options_and_the_fields_of_results_are_those_promised():
         "INFEASIBLE": 2,
         "DIVERGED": 3,
         "NON_FINITE": 4,
+        "TIME_LIMIT": 5,
+        "SADDLE": 6,
     }

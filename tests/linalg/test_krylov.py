@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from tests.small_games import close, double
-from torchgnep.linalg.krylov import gmres
+from torchgnep.linalg.krylov import Effort, gmres
 
 
 def system(size):
@@ -13,7 +13,9 @@ def system(size):
 
 def run(matrix, rhs, target=1e-11, max_products=1000):
     target = torch.as_tensor(target).to(rhs).expand(len(rhs))[:, None]
-    return gmres(lambda v: (matrix @ v[..., None])[..., 0], rhs, target, max_products)
+    return gmres(
+        lambda v: (matrix @ v[..., None])[..., 0], rhs, target, Effort(max_products)
+    )
 
 
 @pytest.mark.parametrize("size", [1, 5, 80])

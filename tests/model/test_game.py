@@ -141,7 +141,7 @@ def test_a_faulty_constraint_is_named(constraint, message):
         (lambda: tg.LinearEquality([[1, 2], [3]], 0), "rectangular"),
         (lambda: tg.QuadraticGame(M_OF_G, [0, 0], [1, 2]), "add up to 3"),
         (lambda: tg.QuadraticGame(M_OF_G, [0, 0], [1, 1], [None]), "1 domains for 2"),
-        (lambda: tg.QuadraticGame(torch.eye(1).to_sparse(), [0], [1]), "gradient="),
+        (lambda: tg.QuadraticGame(torch.ones(2, 1, 1).to_sparse(), [0], [1]), "Share"),
         (
             lambda: tg.QuadraticGame(torch.ones(2, 1, 1), torch.ones(3, 1), [1]),
             "do not broadcast",

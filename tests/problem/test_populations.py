@@ -9,7 +9,8 @@ from torch.autograd.functional import jacobian
 import torchgnep as tg
 from experiments.benchmark.workloads import Cournot, Draw
 from tests.small_games import close, slopes
-from torchgnep.optimality.linearization import OperatorSlope
+from torchgnep.problem.conditions import Conditions
+from torchgnep.problem.linearization import Linearizer
 from torchgnep.problem.problem import Problem
 
 
@@ -46,37 +47,44 @@ def products_for_the_right_jacobian(game):
     problem = Problem(game)
     z = Draw(0).uniform(0, 0.2, 2, problem.n + problem.m)
     expected = jacobian(lambda v: problem.operator(v).sum(0), z).transpose(0, 1)
+    linearizer = Linearizer(Conditions(problem), "auto", lambda product: product)
     with torch.no_grad():
-        close(OperatorSlope(problem, z).matrix, expected, atol=1e-11)
-    return problem.work.jacobian_products
+        assert linearizer.at(z + 0.1).matrix is not None
+        before, size = problem.work.jacobian_products, z.shape[1]
+        K = linearizer.at(z).matrix.dense()
+    # Totals are unknowns of their own, which the Schur complement takes out again.
+    lifted = K[:, :size, size:] @ torch.linalg.solve(
+        K[:, size:, size:], K[:, size:, :size]
+    )
+    close(K[:, :size, :size] - lifted, expected, atol=1e-10)
+    return problem.work.jacobian_products - before
 
 
-@pytest.mark.parametrize("count", [5, 8, 31])
-def test_the_products_do_not_grow_with_the_members(count):
-    # Two for each entry of a member, one for each other entry, and one to check.
-    assert products_for_the_right_jacobian(market(count)) == 2 * (3 + 2) + 6 + 1
-
-
-@pytest.mark.parametrize("spread", [1, 1e-6])
-def test_weighted_totals_get_the_right_jacobian_too(spread):
-    weights = 1 + spread * Draw(1).uniform(0, 1, 8)
-    assert products_for_the_right_jacobian(market(8, weights)) > 8 * 3
-
-
-def test_rows_for_each_member_get_the_right_jacobian_too():
-    assert products_for_the_right_jacobian(market(8, has_budgets=True)) > 8 * 3
+@pytest.mark.parametrize("has_budgets", [False, True])
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_the_products_do_not_grow_with_the_members(is_weighted, has_budgets):
+    few, many = (
+        products_for_the_right_jacobian(
+            market(
+                count,
+                Draw(1).uniform(1, 2, count) if is_weighted else None,
+                has_budgets,
+            )
+        )
+        for count in (60, 240)
+    )
+    assert many <= few + 2 < 60
 
 
 def test_members_of_very_different_curvature_need_few_more_products():
     game = Cournot.draw(Draw(0), 2000, stiff=False)
     game = replace(game, h=10 ** Draw(1).uniform(-1, 1, 2000, 10))
-    solution = game.step()
+    solution = tg.AMPAL(linear_solver="krylov")(game.game(game.a))
     close(solution.x, game.exact(), atol=1e-8)
     assert solution.stats.jacobian_products < 100  # Without the balance, nearly 300.
 
 
 def test_the_gradient_of_a_large_population_matches_differences_of_bisection():
-    # Large enough for bounds that are not joined.
     game = Cournot.draw(Draw(0), 7000, stiff=False)
     a, move = game.a.clone().requires_grad_(), Draw(1).normal(10)
     found = slopes(tg.AMPAL()(game.game(a)).x.square(), a) @ move

@@ -67,8 +67,8 @@ def test_gradient_evaluations_count_the_calls_of_a_callback():
 
     with torch.no_grad():
         solution = tg.AMPAL()(tg.Game({"x": tg.Player(3, gradient=gradient)}))
-    # One more call finds the game's dtype.
-    assert 0 <= len(calls) - solution.stats.gradient_evaluations <= 1
+    # One more call finds the game's dtype, and two show that it is not random.
+    assert 0 <= len(calls) - solution.stats.gradient_evaluations <= 3
 
 
 @pytest.mark.parametrize("polish", [True, False])

@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 
 import torchgnep as tg
 from tests.small_games import close, slopes
+from torchgnep.problem.conditions import Conditions
+from torchgnep.problem.linearization import Linearizer
 from torchgnep.problem.problem import Problem
 
 SIZE, ROWS, BATCH = 20, 6, 16
@@ -86,5 +88,5 @@ def test_a_few_batched_rows_do_not_copy_a_large_shared_matrix_for_each_sample():
     A = torch.zeros(batch, 1, size, dtype=torch.float64)
     A[..., 0] = torch.linspace(1, 2, batch)[:, None]
     rows = {"row": tg.LinearInequality(A, 1.0)}
-    game = tg.QuadraticGame(torch.eye(size), -torch.ones(size), [size], None, rows)
-    assert not Problem(game).has_matrix
+    game = tg.QuadraticGame(torch.eye(size) + 1, -torch.ones(size), [size], None, rows)
+    assert Linearizer(Conditions(Problem(game)), "auto", None).constant is None

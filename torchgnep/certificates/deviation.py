@@ -18,8 +18,8 @@ from torchgnep.model.players import Population
 from torchgnep.model.status import SolveWarning, name_samples
 from torchgnep.problem.derivatives import tracked
 from torchgnep.problem.inspection import noise
+from torchgnep.problem.precision import TOLERANCE
 from torchgnep.problem.problem import Problem
-from torchgnep.problem.scale import PRECISION
 from torchgnep.solvers.modules import AMPAL
 
 # Gauss-Legendre nodes along a deviation: exact for costs of degree 64.
@@ -144,7 +144,7 @@ class Deviation:
         slope = self.gradient(self.point).abs().nan_to_num(0, 0)
         size = self.total(slope * (self.point.abs() + best_point.abs())) + best_gain
         size = size + (0 if objective is None else objective(self.point).abs())
-        slack = 10 * PRECISION[zeros.dtype].tol * size + torch.finfo(zeros.dtype).eps
+        slack = 10 * TOLERANCE[zeros.dtype] * size + torch.finfo(zeros.dtype).eps
         converged = solved_gain.isfinite() & (solved_gain >= best_gain - slack)
         is_known = converged | (best_gain > slack) | best_gain.isinf()
         return Best(best_gain.masked_fill(~is_known, torch.nan), best_point, converged)

@@ -5,44 +5,79 @@ Where those rows are curved, each choice bends the Lagrangian in its own way, an
 gives another gradient, although every linear solve succeeds.
 """
 
-import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchgnep.differentiation.base import Equilibrium
+from torchgnep.differentiation.face import Face
 from torchgnep.linalg.batched import largest
-from torchgnep.optimality.system import NormalSystem
-from torchgnep.problem.scale import PRECISION
+from torchgnep.linalg.scaling import Scaling
+from torchgnep.linalg.systems import System
+from torchgnep.problem.conditions import Conditions
+from torchgnep.problem.derivatives import lacks_derivative
+from torchgnep.problem.linearization import Linearization
 
+# Rows are dependent if their matrix is regular by less than this.
+_RIDGE = {torch.float64: 1e-9, torch.float32: 3e-6}
 # A solve that grows by this share of one over the ridge was held up by the ridge alone.
 _SINGULAR = 0.03
+# A change of the backward solution matters from this share on.
+_MATTERS = {torch.float64: 1e-5, torch.float32: 3e-3}
 
 
-def is_ambiguous(equilibrium: Equilibrium, system: NormalSystem, y: Tensor) -> Tensor:
-    """Tell, (B, 1), where other multipliers would change the backward solution ``y``.
+def is_ambiguous(
+    conditions: Conditions,
+    at: Linearization,
+    face: Face,
+    scaling: Scaling,
+    system: System,
+    with_ridge: Callable[[float, Tensor], System],
+    y: Tensor,
+) -> Tensor:
+    """Tell, (B, 1), where other multipliers would change ``y``, (B, N).
 
-    ``y``, (B, N), solves ``system`` transposed, for a right side of size 1. Only dense
-    systems are checked, and only rows that all players feel alike.
+    ``y`` solves ``system`` transposed. ``with_ridge`` makes that system with another
+    ridge and other free entries.
     """
-    problem, scale = equilibrium.problem, equilibrium.scale
-    rows, precision = problem.rows, PRECISION[y.dtype]
-    if rows.is_linear or not rows.has_potential or not equilibrium.plan.is_dense:
-        return torch.zeros_like(equilibrium.solved)
-    size = largest(problem.split(equilibrium.z / scale.unit)[1])
-    adjoint = pad(problem.split(y * scale.row_factor)[0], (0, problem.m))
+    n, dtype = conditions.n, conditions.problem.template.dtype
+    is_row = face.touching.clone()
+    is_row[:, :n] = False
+    suspect = is_row.sum(-1, keepdim=True) > 1
+    is_flat = conditions.problem.rows.is_linear and not conditions.has_curved_domains
+    if is_flat or not conditions.problem.m or not suspect.any():
+        return torch.zeros_like(suspect)
+    size = largest((at.w / scaling.right)[:, n:])
 
-    def bends(change: Tensor) -> Tensor:
-        """Tell where a change of the multipliers, as large as they are, matters."""
-        change = pad(change * size / largest(change), (problem.n, 0)) * scale.unit
-        force = system.slope.second_product(change.nan_to_num_(0, 0, 0), adjoint)
-        return largest(system.projected(force)) > math.sqrt(precision.backward_tol)
+    def bending(change: Tensor) -> Tensor:
+        """Return how ``K.T @ y`` changes with multipliers as large as the present."""
+        change = (
+            change * is_row * size / largest(change * is_row / scaling.right)
+        ).nan_to_num_(0, 0, 0)
+        return (
+            derivative.transposed(change).nan_to_num(0, 0, 0).masked_fill(~face.free, 0)
+        )
 
-    probe = pad(problem.noise(0, problem.m), (problem.n, 0)) * ~system.is_pinned
-    if not (curved := bends(problem.split(probe)[1])).any():
-        return curved
-    response = system.solve_with_ridge(probe, curved)
-    idle = problem.split(system.projected(response))[1]  # They exert no force.
-    is_dependent = largest(idle) > _SINGULAR / precision.ridge
-    return is_dependent & bends(idle) if is_dependent.any() else is_dependent
+    probe = conditions.problem.noise(0, conditions.size) * is_row
+    try:
+        derivative = at.graph.derivative(y)
+        suspect &= largest(bending(probe * scaling.right)) > 0
+    except RuntimeError as error:
+        if not lacks_derivative(error):
+            raise
+        return torch.zeros_like(suspect)
+    if not suspect.any():
+        return suspect
+    ridge = _RIDGE[dtype]
+    idle = (
+        with_ridge(ridge, face.touching & suspect)
+        .solve(probe / scaling.left, _SINGULAR)
+        .y
+    )
+    suspect &= largest(idle * is_row / scaling.right) > _SINGULAR / ridge
+    if not suspect.any():
+        return suspect
+    change = system.solve(bending(idle) * suspect, _MATTERS[dtype], True).y
+    return suspect & ~(
+        largest(change / scaling.left) <= _MATTERS[dtype] * largest(y / scaling.left)
+    )

@@ -1,16 +1,24 @@
 """What a way of differentiating a solve is given, and must do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 from torch import Tensor
 
-from torchgnep.optimality.plan import LinearPlan
+from torchgnep.problem.linearization import Linearizer
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.scale import Scale
 
-Report = Callable[[Tensor, Tensor, Tensor], None]
+
+class Report(Protocol):
+    """Where a backward pass says how it went."""
+
+    def solved(self, residuals: Tensor, inexact: Tensor) -> None:
+        """Note a solve's relative residuals, (B, 1), and where they are too large."""
+
+    def doubt(self, samples: Tensor | None, reason: str) -> None:
+        """Note that the gradient of ``samples``, (B, 1), or of any, may be wrong."""
 
 
 @dataclass
@@ -19,19 +27,19 @@ class Equilibrium:
 
     Attributes:
         z: (B, n + m), finite even in failed samples.
-        u: (B, n + m), the point with ``z = problem.project(u)``.
         solved: (B, 1).
-        report: Is told the relative residuals of a backward solve, which of them
-            miss the tolerance, and which gradients are ambiguous; all (B, 1).
     """
 
-    problem: Problem
+    linearizer: Linearizer
     scale: Scale
-    plan: LinearPlan
     z: Tensor
-    u: Tensor
     solved: Tensor
     report: Report
+
+    @property
+    def problem(self) -> Problem:
+        """The game."""
+        return self.linearizer.conditions.problem
 
 
 class Differentiation(ABC):
@@ -45,3 +53,8 @@ class Differentiation(ABC):
     @abstractmethod
     def _order(self) -> int:
         """The highest derivative that is right."""
+
+    @property
+    def _is_exact(self) -> bool:
+        """Whether the derivatives come from a linear solve, which scales itself."""
+        return False

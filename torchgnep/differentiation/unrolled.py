@@ -8,8 +8,7 @@ from torch import Tensor
 from torchgnep.differentiation.base import Differentiation, Equilibrium
 from torchgnep.differentiation.graph import has_other_leaves
 from torchgnep.linalg.batched import length
-from torchgnep.optimality.linearization import OperatorSlope
-from torchgnep.optimality.mirror_prox import CompositeVI, mirror_prox_step
+from torchgnep.problem.derivatives import GraphJacobian
 
 _POWER_STEPS = 8
 
@@ -35,31 +34,26 @@ class Unrolled(Differentiation):
 
     def _attach(self, equilibrium: Equilibrium) -> Tensor | None:
         problem, solution = equilibrium.problem, equilibrium.z
-        vi = CompositeVI(
-            problem.operator, None, problem.project, equilibrium.scale.metric
-        )
         with torch.no_grad():
-            gamma = 0.6 / _lipschitz(equilibrium)
+            step = 0.6 / _lipschitz(equilibrium) * equilibrium.scale.metric
         leaf = z = solution.detach().requires_grad_()
         for taken in range(self.steps):
-            step = mirror_prox_step(
-                vi, z, vi.operator(z), z, torch.ones_like(gamma), gamma
-            )
-            if not taken and not has_other_leaves([step.base], leaf):
+            leading = problem.project(z - step * problem.operator(z), step)
+            moved = problem.project(z - step * problem.operator(leading), step)
+            if not taken and not has_other_leaves([moved], leaf):
                 return None
-            moved = (step.base - step.base.detach()).masked_fill(~equilibrium.solved, 0)
-            z = solution + moved
+            z = solution + (moved - moved.detach()).masked_fill(~equilibrium.solved, 0)
         return z
 
 
 def _lipschitz(equilibrium: Equilibrium) -> Tensor:
     """Estimate the Jacobian's norm in the metric, by power iteration."""
     problem, root = equilibrium.problem, equilibrium.scale.metric.sqrt()
-    slope = OperatorSlope(problem, equilibrium.z)
+    with torch.enable_grad():
+        z = equilibrium.z.detach().requires_grad_()
+        slope = GraphJacobian(problem.operator(z), z)
     v = problem.noise(0, root.shape[-1]).expand_as(root)
     for _ in range(_POWER_STEPS):
-        for transpose in (False, True):
-            v = (root * slope.product(root * v / length(v), transpose)).nan_to_num(
-                0, 0, 0
-            )
+        for product in (slope.product, slope.transposed):
+            v = (root * product(root * v / length(v))).nan_to_num(0, 0, 0)
     return length(v).clamp(min=1e-2)

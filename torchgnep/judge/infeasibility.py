@@ -4,40 +4,20 @@ import torch
 from torch import Tensor
 
 from torchgnep.linalg.batched import dot, largest, length
+from torchgnep.problem.precision import TOLERANCE
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.rows import MAX_SLACK
-from torchgnep.problem.scale import PRECISION, Scale
 
 # No feasible point may lie within this many times the size of the point.
 _RADIUS = {torch.float64: 1e9, torch.float32: 1e5}
 # How far out a point may be for its projection to stay accurate, in the same unit.
 _STRIDE = {torch.float64: 1e7, torch.float32: 1e2}
-
-
-class LeastViolation(Problem):
-    """Minimise the weighted squares of the rows' violations over the domains.
-
-    With ``y = weights * max(0, g)`` in the place of the multipliers, its conditions are
-
-        operator(x, y) = (J(x).T @ y, y / weights - g(x)).
-
-    If the rows contradict each other, its y is the limit of the multipliers' growth.
-    """
-
-    def __init__(self, problem: Problem, weights: Tensor) -> None:
-        vars(self).update(vars(problem))
-        self._weights = weights
-        self.affine = None  # The game's matrix is not that of this operator.
-
-    def operator(self, z: Tensor) -> Tensor:
-        """Return the operator above, (B, n + m)."""
-        x, y = self.split(z)
-        values, pull = self.rows.linearize(x)
-        return self.join(pull(y, False), y / self._weights - values)
+# A callback may round as if the point were this large, however small it is.
+_LEAST_SIZE = 1e-2
 
 
 def proves_infeasible(
-    problem: Problem, scale: Scale, x: Tensor, direction: Tensor, tol: float
+    problem: Problem, x: Tensor, direction: Tensor, tol: float
 ) -> Tensor:
     """Tell, (B, 1), where the rows weighted by ``direction`` cannot all hold.
 
@@ -50,18 +30,24 @@ def proves_infeasible(
     which is positive in a large ball if r is tiny. The growth of the multipliers
     supplies y, but the proof does not depend on where y came from.
     """
-    dual_step = problem.split(scale.metric)[1]
-    norms = problem.split(scale.unit)[1] / dual_step
-    if problem.rows.is_linear:  # The scale overstates the norms of very distant rows.
-        exact = problem.rows.norms(x)
-        norms = torch.where(exact > 0, exact, norms)
     values, pull = problem.rows.linearize(x)
+    norms, size = problem.rows.norms(x), largest(x)
+    if not problem.rows.is_linear:
+        # A curved row is flat where it is least, so its slope nearby counts too.
+        reach, size = size.clamp(min=1), size.clamp(min=_LEAST_SIZE)
+        nearby = problem.rows.values(
+            problem.region.project(x + reach * problem.noise(0))
+        )
+        secants = ((nearby - values).abs_() / reach).nan_to_num_(0, 0)
+        norms = torch.maximum(
+            norms.nan_to_num(0, 0), torch.minimum(secants, values.abs() / reach)
+        )
+    norms = torch.where(norms > 0, norms, values.abs() / size.clamp(min=1))
     is_cut_off = values <= problem.rows.floor - MAX_SLACK
     y = direction.clamp(min=problem.rows.floor).masked_fill_(is_cut_off, 0)
     y = y / (y * norms).abs().sum(-1, keepdim=True)  # Now h is a mean distance.
     excess = dot(y, values)
-    size = torch.maximum(scale.size(x), largest(x))
-    margin = 10 * max(tol, PRECISION[x.dtype].tol) * size
+    margin = 10 * max(tol, TOLERANCE[x.dtype]) * size
     if not (excess > margin).any():
         return excess > margin
 

@@ -36,7 +36,8 @@ class PerSample:
         merged = self._copy()
         for name, value in vars(self).items():
             if isinstance(value, Tensor):
-                setattr(merged, name, torch.where(mask, getattr(other, name), value))
+                own = mask.view(-1, *[1] * (value.dim() - 1))
+                setattr(merged, name, torch.where(own, getattr(other, name), value))
             elif isinstance(value, PerSample):
                 setattr(merged, name, value.merge(mask, getattr(other, name)))
         return merged

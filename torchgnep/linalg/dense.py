@@ -12,6 +12,7 @@ from torchgnep.linalg.factors import (
     Factorizer,
     Factors,
     pivot_scale,
+    sign_of_product,
 )
 from torchgnep.linalg.matrices import DenseMatrix, Matrix
 
@@ -66,6 +67,13 @@ class LU(Factors):
         )
         return x
 
+    def sign(self) -> Tensor:
+        """Return the sign of the product of each sample's determinants, (B, 1)."""
+        places = torch.arange(1, self.pivots.shape[-1] + 1, device=self.pivots.device)
+        return sign_of_product(
+            (self.pivots != places) ^ (self.values.diagonal(0, -2, -1) < 0)
+        )
+
     def select(self, index: Tensor) -> "LU":
         """Return the factors of the samples in ``index``."""
         parts = self.values, self.pivots, self.scale
@@ -94,6 +102,9 @@ class _Restricted(Factors):
             x = self.inner.solve(rhs.gather(1, self.entries), transpose)
             x = rhs.scatter_(1, self.entries, x)
         return x.masked_fill_(self.fixed, 0)
+
+    def sign(self) -> Tensor:
+        return self.inner.sign()
 
     def select(self, index: Tensor) -> Factors:
         entries = None if self.entries is None else self.entries[index]
@@ -185,6 +196,9 @@ class _Condensed(Factors):
         first, last = rhs.split_with_sizes(self.upper.shape, 1)
         x = self.schur.solve(first - times(last * self.inverse, inward), transpose)
         return torch.cat([x, (last - times(x, outward)).mul_(self.inverse)], 1)
+
+    def sign(self) -> Tensor:
+        return self.schur.sign() * sign_of_product(self.inverse < 0)
 
     def select(self, index: Tensor) -> Factors:
         upper, lower = self.upper.select(index), self.lower.select(index)

@@ -24,6 +24,10 @@ class Factors(ABC):
         """
 
     @abstractmethod
+    def sign(self) -> Tensor:
+        """Return the sign of each determinant, (B, 1)."""
+
+    @abstractmethod
     def select(self, index: Tensor) -> "Factors":
         """Return the factors of the samples in ``index``."""
 
@@ -50,6 +54,11 @@ class Factorizer(ABC):
             scale: (B, N), positive, such that ``diag(scale) K diag(scale)`` is roughly
                 equilibrated. It guides the choice of pivots.
         """
+
+
+def sign_of_product(is_negative: Tensor) -> Tensor:
+    """Return the sign, (B, 1), of a product whose factors ``is_negative``, (B, ...)."""
+    return 1 - 2 * (is_negative.flatten(1).sum(1, keepdim=True) % 2)
 
 
 def pivot_scale(scale: Tensor, diagonal: Tensor) -> Tensor:

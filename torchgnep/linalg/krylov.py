@@ -1,6 +1,7 @@
 """Restarted GMRES for a batch of systems that are known only by their products."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,8 +20,23 @@ _CANCELLATION = 0.02
 _STAGNATION = 0.9
 
 
+Product = Callable[[Tensor], Tensor]
+
+
+class Effort(NamedTuple):
+    """The most products in one solve, and a test of whether to stop sooner.
+
+    Attributes:
+        enough: The relative residual below which factors need no help from GMRES.
+    """
+
+    max_products: int
+    is_spent: Callable[[], bool] = bool
+    enough: float = 0.0
+
+
 def gmres(
-    product: Callable[[Tensor], Tensor], rhs: Tensor, target: Tensor, max_products: int
+    product: Product, rhs: Tensor, target: Tensor, effort: Effort
 ) -> tuple[Tensor, Tensor]:
     """Minimise ``|product(y) - rhs|`` until it is at most ``target``.
 
@@ -33,10 +49,10 @@ def gmres(
     width = min(max(_BASIS_ENTRIES // rhs.numel(), _LEAST_BASIS), _MOST_BASIS)
     width = min(width, rhs.shape[-1])
     y, residual, norm = torch.zeros_like(rhs), rhs, length(rhs)
-    going = norm > target
-    while max_products > 0 and going.any():
+    going, max_products = norm > target, effort.max_products
+    while max_products > 0 and going.any() and not effort.is_spent():
         steps = min(width, max_products)
-        correction, used = _cycle(product, residual, norm, target, going, steps)
+        correction, used = _cycle(product, residual, norm, target, going, steps, effort)
         max_products -= used + 1
         trial = correction.add_(y)
         residual = rhs - product(trial)
@@ -49,12 +65,13 @@ def gmres(
 
 
 def _cycle(
-    product: Callable[[Tensor], Tensor],
+    product: Product,
     residual: Tensor,
     norm: Tensor,
     target: Tensor,
     going: Tensor,
     steps: int,
+    effort: Effort,
 ) -> tuple[Tensor, int]:
     """Build a Krylov basis; return the best correction in it, and the basis's size."""
     batch, eps = residual.shape[0], torch.finfo(residual.dtype).eps
@@ -89,7 +106,7 @@ def _cycle(
 
         going = going & (norm * rotation[:, k + 1, :1].abs() > target)
         going &= below > eps * before
-        if not going.any():
+        if not going.any() or effort.is_spent():
             break
 
     used = k + 1

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchgnep.linalg.dense import LU, rounding_ridge
-from torchgnep.linalg.factors import pivot_scale
+from torchgnep.linalg.factors import pivot_scale, sign_of_product
 
 
 @dataclass(frozen=True)
@@ -80,6 +80,10 @@ class Pivots:
         own = read(x, self.level.border).mul_(side).sum(1).sub_(own)
         write(x, self.level.unknowns, own.mul_(self.inverse) if transpose else own)
 
+    def sign(self) -> Tensor:
+        """Return the sign of the product of the pivots, (B, 1)."""
+        return sign_of_product(self.inverse > 0)
+
     def select(self, index: Tensor) -> Self:
         """Return the factors of the samples in ``index``."""
         upper, lower = self.upper[index], self.lower[index]
@@ -131,6 +135,11 @@ class Blocks:
         side = self.lower if transpose else self.upper
         own = own - (read(x, self.level.border).unsqueeze(2) @ side.mT).view(own.shape)
         write(x, self.level.unknowns, self._solve(own, True) if transpose else own)
+
+    def sign(self) -> Tensor:
+        """Return the sign of the product of the blocks' determinants, (B, 1)."""
+        block = self.block
+        return sign_of_product(block < 0) if isinstance(block, Tensor) else block.sign()
 
     def _solve(self, rhs: Tensor, transpose: bool) -> Tensor:
         if isinstance(self.block, Tensor):

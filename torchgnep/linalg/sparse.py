@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 from numpy.typing import NDArray
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu, splu
 from torch import Tensor
 
@@ -129,10 +129,24 @@ class SparseLU(Factors):
                 own[:] = np.nan if lu is None else lu.solve(own, "TN"[transpose])
             return torch.from_numpy(x if transpose else x * self.scale).to(rhs)
 
+    def sign(self) -> Tensor:
+        """See ``Factors.sign``. The result is on the CPU."""
+        return torch.tensor([[_sign(lu)] for lu in self.samples], device="cpu")
+
     def select(self, index: Tensor) -> "SparseLU":
         """Return the factors of the samples in ``index``."""
         chosen = index.tolist()
         return SparseLU([self.samples[i] for i in chosen], self.scale[chosen])
+
+
+def _sign(lu: Any) -> int:
+    if lu is None:
+        return 0
+    # The row order, seen from the column order, has as many swaps as it lacks cycles.
+    size = len(lu.perm_r)
+    moves = sp.csr_array((np.ones(size), (lu.perm_r, lu.perm_c)), shape=(size, size))
+    swaps = size - connected_components(moves, return_labels=False)
+    return 1 - 2 * int((swaps + (lu.U.diagonal() < 0).sum()) % 2)
 
 
 def _factor_one(matrix: sp.csc_array, trial: Array, units: Array) -> Any:

@@ -28,10 +28,6 @@ class Domain(ABC):
         """Project, and take a proximal ``step`` on ``_own_cost``."""
         return self.project(x)
 
-    def _soft_prox(self, x: Tensor, step: Tensor, softness: Tensor) -> Tensor:
-        """Return ``_prox`` with its corners rounded over a length ``softness``."""
-        return self._prox(x, step)
-
     def _own_cost(self, x: Tensor) -> Tensor | None:
         """Return what the set adds to its player's cost, entry by entry, if any."""
         return None
@@ -91,6 +87,10 @@ class _LastAxisSet(Domain):
         size = like(self._size, x)
         return size.unsqueeze(-1) if fits(size.shape, x.shape[:-1]) else size
 
+    def _arguments(self, x: Tensor) -> dict[str, tuple[Tensor, bool]]:
+        """Return each argument shaped for ``x``, and whether it varies by entry."""
+        return {self._size_name: (self._size_for(x), False)}
+
     def _fault(self, batch_shape: tuple[int, ...], shape: tuple[int, ...]) -> str:
         if not shape:
             return (
@@ -126,10 +126,6 @@ class Simplex(_LastAxisSet):
         """Return ``max(0, x - t)``, with t such that the sum is ``total``."""
         return projections.simplex(x, self._size_for(x))
 
-    def _soft_prox(self, x: Tensor, step: Tensor, softness: Tensor) -> Tensor:
-        level = projections.soft_simplex_level(x, self._size_for(x), softness)
-        return projections.soft_relu(x - level, softness)
-
 
 class Budget(_LastAxisSet):
     """The set ``x >= 0, x.sum(-1) <= total``.
@@ -145,11 +141,6 @@ class Budget(_LastAxisSet):
         total, positive = self._size_for(x), x.clamp(min=0)
         is_slack = positive.sum(-1, keepdim=True) <= total
         return torch.where(is_slack, positive, projections.simplex(x, total))
-
-    def _soft_prox(self, x: Tensor, step: Tensor, softness: Tensor) -> Tensor:
-        level = projections.soft_simplex_level(x, self._size_for(x), softness)
-        price = projections.soft_relu(level, softness)
-        return projections.soft_relu(x - price, softness)
 
 
 class Ball(_LastAxisSet):
@@ -173,6 +164,9 @@ class Ball(_LastAxisSet):
         # Masked first: the square root has no derivative at the center.
         shrink = radius * square.masked_fill(inside, 1).rsqrt()
         return torch.where(inside, x, center + shrink * offset)
+
+    def _arguments(self, x: Tensor) -> dict[str, tuple[Tensor, bool]]:
+        return super()._arguments(x) | {"center": (like(self.center, x), True)}
 
     def _fault(self, batch_shape: tuple[int, ...], shape: tuple[int, ...]) -> str:
         return super()._fault(batch_shape, shape) or _misfit(

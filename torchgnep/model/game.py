@@ -9,7 +9,15 @@ import torch
 from torch import Tensor
 
 from torchgnep.model.constraints import Constraint, LinearConstraint
-from torchgnep.model.data import Data, as_data, as_shape, is_sparse, like, shape_of
+from torchgnep.model.data import (
+    Data,
+    as_data,
+    as_shape,
+    is_sparse,
+    like,
+    shape_of,
+    triplets,
+)
 from torchgnep.model.domains import Box, Domain
 from torchgnep.model.layout import Layout, key, listed
 from torchgnep.model.players import Player, Population
@@ -95,7 +103,7 @@ class QuadraticGame(Game):
     The batch shape is the broadcast of those of all the data.
 
     Args:
-        M: ``(*batch, n, n)``; it need not be symmetric.
+        M: ``(*batch, n, n)``, or one sparse ``(n, n)``. It need not be symmetric.
         q: ``(*batch, n)``.
         sizes: The number of variables of each player, which add up to n. A list names
             the players ``0, 1, ...`` (or ``"0", "1", ...``); a mapping gives names.
@@ -121,9 +129,9 @@ class QuadraticGame(Game):
             list(sizes.values() if isinstance(sizes, Mapping) else sizes), "sizes"
         )
         n = sum(counts)
-        if is_sparse(self.M):
+        if is_sparse(self.M) and len(shape_of(self.M)) > 2:
             raise ValueError(
-                "M is sparse. Make it dense, or state M @ x + q in Player(gradient=)."
+                "M is sparse and batched. Share one sparse M, or make it dense."
             )
         if shape_of(self.M)[-2:] != (n, n) or shape_of(self.q)[-1:] != (n,):
             raise ValueError(
@@ -165,6 +173,12 @@ class QuadraticGame(Game):
 
 def _affine_rows(M: Data, q: Data, rows: slice, x: Profile) -> Tensor:
     flat = torch.cat(list(x.values()), dim=-1)
+    if isinstance(M, Tensor) and is_sparse(M):
+        places, columns, entries = triplets(M)
+        terms = like(entries, flat) * flat.index_select(-1, columns)
+        return (torch.zeros_like(flat).index_add(-1, places, terms) + like(q, flat))[
+            ..., rows
+        ]
     product = flat.unsqueeze(-2) @ like(M, flat)[..., rows, :].mT
     return product.squeeze(-2) + like(q, flat)[..., rows]
 

@@ -1,4 +1,4 @@
-"""Projections onto boxes and simplices: exact, smoothed, and with entropy.
+"""Projections onto boxes and simplices: plain, and with entropy.
 
 All are written so that autograd gives their first and second derivatives.
 """
@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 _MAX_LEVEL_STEPS = 60
+# The first guess is off by less than 1 in the logarithm, and each step squares that.
+_ENTROPY_STEPS = 6
 
 
 def clip(u: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
@@ -16,24 +18,6 @@ def clip(u: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     # torch.clamp gives neither bound a gradient where the two are equal.
     below = (u < lower) | ((u == lower) & (lower == upper))
     return torch.where(below, lower, torch.where(u > upper, upper, u))
-
-
-def soft_relu(u: Tensor, softness: Tensor) -> Tensor:
-    """Return the x > 0 with ``x * (x - u) = softness**2``: a smooth ``max(0, u)``."""
-    larger = (torch.hypot(u, 2 * softness) + torch.where(u < 0, -u, u)) / 2
-    return torch.where(u < 0, softness * (softness / larger), larger)
-
-
-def soft_clip(u: Tensor, lower: Tensor, upper: Tensor, softness: Tensor) -> Tensor:
-    """Return a smooth, increasing ``clip`` that stays strictly inside the bounds."""
-    far = torch.finfo(u.dtype).max ** 0.25
-    above_lower, below_upper = (u - lower).clamp(max=far), (upper - u).clamp(max=far)
-
-    def excess(gap: Tensor) -> Tensor:  # soft_relu(-gap) - relu(-gap)
-        return soft_relu(torch.where(gap < 0, gap, -gap), softness)
-
-    inside = torch.where(u < lower, lower, torch.where(u > upper, upper, u))
-    return inside + excess(above_lower) - excess(below_upper)
 
 
 def simplex_level(u: Tensor, total: Tensor) -> tuple[Tensor, Tensor]:
@@ -61,30 +45,6 @@ def simplex(u: Tensor, total: Tensor) -> Tensor:
         if torch.is_grad_enabled()
         else (u - level).clamp_(min=0)
     )
-
-
-def soft_simplex_level(u: Tensor, total: Tensor, softness: Tensor) -> Tensor:
-    """Return the t with ``sum(soft_relu(u - t)) = total``.
-
-    The sum is convex and falls in t, so Newton's method converges from below.
-    """
-
-    def newton_step(level: Tensor) -> tuple[Tensor, Tensor]:
-        x = soft_relu(u - level, softness)
-        slope = (x / torch.hypot(u - level, 2 * softness)).sum(-1, keepdim=True)
-        excess = x.sum(-1, keepdim=True) - total
-        return level + excess / slope, excess
-
-    with torch.no_grad():
-        level = simplex_level(u, total)[0]
-        # Convergence is quadratic: the step that sees this excess removes it.
-        enough = 10 * torch.finfo(u.dtype).eps ** 0.75 * total
-        for _ in range(_MAX_LEVEL_STEPS):
-            level, excess = newton_step(level)
-            if not (excess > enough).any():
-                break
-    # At the root, one more step carries the exact derivative.
-    return newton_step(level)[0] if torch.is_grad_enabled() else level
 
 
 def entropic_simplex(u: Tensor, weight: Tensor) -> Tensor:
@@ -120,3 +80,16 @@ def entropic_simplex(u: Tensor, weight: Tensor) -> Tensor:
     for _ in range(2 if torch.is_grad_enabled() else 1):
         y = newton_step(y)[0]
     return y.softmax(-1)
+
+
+def entropic_relu(u: Tensor, weight: Tensor) -> Tensor:
+    """Return the x with ``x + weight * log(x) = u``, entry by entry, without a graph.
+
+    In y = log(x) the left side is convex, so Newton's method converges from above.
+    """
+    shifted = u / weight - weight.log()
+    y = torch.minimum(shifted, shifted.clamp(min=1).log()) + weight.log()
+    for _ in range(_ENTROPY_STEPS):
+        x = y.exp()
+        y -= (x + weight * y - u) / (x + weight)
+    return y.exp_()

@@ -6,17 +6,22 @@ import torch
 from torch import Tensor
 
 _SAMPLES_SHOWN = 8
+# In place of a status, while a sample has not ended.
+RUNNING = -1
 
 
 class Status(IntEnum):
     """How the solve of one sample ended. A failed sample has zero gradient.
 
     Attributes:
-        SOLVED: The returned point passed the residual test.
+        SOLVED: The returned point is an equilibrium, at least among points nearby.
         ITERATION_LIMIT: The iterations ran out, or progress stalled.
         INFEASIBLE: A certificate shows that no point meets all constraints.
         DIVERGED: The iterates grew without bound.
         NON_FINITE: A callback or the data gave NaN or infinity.
+        TIME_LIMIT: The solver's ``time_limit`` was reached.
+        SADDLE: All forces balance, but a player with a cost can still descend, and
+            the solver could not get away.
     """
 
     SOLVED = 0
@@ -24,6 +29,8 @@ class Status(IntEnum):
     INFEASIBLE = 2
     DIVERGED = 3
     NON_FINITE = 4
+    TIME_LIMIT = 5
+    SADDLE = 6
 
 
 class SolveWarning(RuntimeWarning):
@@ -35,10 +42,6 @@ class SolveError(RuntimeError):
 
 
 _ADVICE = {
-    Status.ITERATION_LIMIT: (
-        "the iterations ran out or progress stalled. Raise max_iterations, use "
-        "float64, pass a start, or check that the game is monotone"
-    ),
     Status.INFEASIBLE: (
         "no point meets all constraints and domains. Relax a constraint, or keep "
         "learned limits in a feasible range"
@@ -51,6 +54,11 @@ _ADVICE = {
         "a cost, a constraint or the data gave NaN or infinity. Check the inputs, or "
         "pass a start at which all is defined. A NaN among the inputs can still reach "
         "the gradients of tensors that samples share"
+    ),
+    Status.TIME_LIMIT: "the time ran out. Raise time_limit, or pass a start",
+    Status.SADDLE: (
+        "the forces balance, but a player can lower its cost, and no better point was "
+        "found. Pass another start, or make that cost convex"
     ),
 }
 
@@ -69,10 +77,17 @@ def name_samples(mask: Tensor) -> str:
     return f"{label} {', '.join(shown)}" + (f" and {rest} more" if rest else "")
 
 
-def describe_failures(status: Tensor) -> str:
-    """Say which samples failed, why, and what to try."""
+def describe_failures(status: Tensor, causes: list[tuple[Tensor, str]]) -> str:
+    """Say which samples failed, why, and what to try.
+
+    ``causes`` sorts those with ``ITERATION_LIMIT``: each has a mask and its advice.
+    """
     failed = int(torch.count_nonzero(status))
     lines = [f"{failed} of {status.numel()} games not solved; their gradient is zero."]
+    for mask, advice in causes:
+        lines.append(
+            f"ITERATION_LIMIT, {name_samples(mask.reshape(status.shape))}: {advice}."
+        )
     for kind, advice in _ADVICE.items():
         if (status == kind).any():
             lines.append(f"{kind.name}, {name_samples(status == kind)}: {advice}.")

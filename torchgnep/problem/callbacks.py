@@ -132,19 +132,15 @@ class Callbacks:
             )
         return value
 
-    def prox(
-        self, name: str, u: Tensor, step: Tensor | None, softness: Tensor | None = None
-    ) -> Tensor:
+    def prox(self, name: str, u: Tensor, step: Tensor | None) -> Tensor:
         """Return a player's proximal step; with no ``step``, the plain projection."""
         domain, role = self.game.players[name].domain, f"projection of player {name!r}"
         if domain is None:
             return u
         if step is None:
             x = self._call(role, domain.project, u)
-        elif softness is None:
-            x = self._call(role, domain._prox, u, step)
         else:
-            x = self._call(role, domain._soft_prox, u, step, softness)
+            x = self._call(role, domain._prox, u, step)
         return self._shaped_as(role, x, u)
 
     def _call(

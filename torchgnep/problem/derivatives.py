@@ -123,3 +123,8 @@ def _pull_back(
 def tracked(x: Tensor) -> Tensor:
     """Return a copy of ``x`` to differentiate in. It stays joined to any graph."""
     return x.view_as(x) if x.requires_grad else x.detach().requires_grad_()
+
+
+def lacks_derivative(error: RuntimeError) -> bool:
+    """Tell whether torch raised ``error`` for want of a higher derivative."""
+    return "is not implemented" in str(error) or "once_differentiable" in str(error)

@@ -5,11 +5,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchgnep.linalg.batched import flatten_batch, length, pick, times
-from torchgnep.model.data import like
+from torchgnep.linalg.batched import flatten_batch, length, pick
+from torchgnep.linalg.matrices import DenseMatrix, Matrix, Pattern, SparseMatrix, add_up
+from torchgnep.model.data import is_sparse, like, triplets
 from torchgnep.model.game import QuadraticGame
 from torchgnep.problem.callbacks import Callbacks
 from torchgnep.problem.derivatives import tracked
+from torchgnep.problem.game_matrix import GameMatrix
 
 
 class AutogradField:
@@ -46,27 +48,36 @@ class AutogradField:
 class AffineField:
     """F(x) = M x + q. Shapes: M (B or 1, n, n), q (B or 1, n)."""
 
-    def __init__(self, M: Tensor, q: Tensor) -> None:
+    def __init__(self, M: GameMatrix, q: Tensor) -> None:
         self.M = M
         self.q = q
 
     @classmethod
     def of(cls, game: QuadraticGame, template: Tensor) -> "AffineField":
         """Return the field of ``game`` in the dtype of ``template``."""
-        return cls(
-            flatten_batch(like(game.M, template), game.batch_shape, 2),
-            flatten_batch(like(game.q, template), game.batch_shape, 1),
-        )
+        M: Matrix
+        if isinstance(game.M, Tensor) and is_sparse(game.M):
+            *places, entries = triplets(game.M)
+            rows, columns = (index.to(template.device) for index in places)
+            pattern = Pattern(rows, columns, (game._layout.size, game._layout.size))
+            M = SparseMatrix(pattern, like(entries, template)[None])
+        else:
+            M = DenseMatrix(flatten_batch(like(game.M, template), game.batch_shape, 2))
+        q = flatten_batch(like(game.q, template), game.batch_shape, 1)
+        return cls(GameMatrix(M), q)
 
     def __call__(self, x: Tensor) -> Tensor:
         """Return F(x), (B, n)."""
-        return times(x, self.M.mT) + self.q
+        return self.M.current.product(x) + self.q
 
     @cached_property
     def row_norms(self) -> Tensor:
         """How fast each entry of F changes, (B or 1, n)."""
-        return length(self.M.detach()).squeeze(-1)
+        M = self.M.fast
+        if isinstance(M, DenseMatrix):
+            return length(M.values).squeeze(-1)
+        return add_up(M.values.square(), M.pattern.rows, M.shape[0]).sqrt_()
 
     def select(self, index: Tensor) -> "AffineField":
         """Return the field of the samples in ``index``."""
-        return AffineField(pick(self.M, index), pick(self.q, index))
+        return AffineField(self.M.select(index), pick(self.q, index))

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchgnep.model.constraints import FunctionConstraint, LinearConstraint
+from torchgnep.model.data import Data, array_dtype
 from torchgnep.model.domains import Box, Domain
 from torchgnep.model.game import Game, QuadraticGame
 from torchgnep.problem.adapter import Adapter, OtherDevice, Spy, needs_adapter
@@ -85,7 +86,7 @@ def noise(size: int, seed: int, template: Tensor) -> Tensor:
 def inspect(game: Game) -> Inspection:
     """Call each callback under a spy, at an arbitrary point of the domains."""
     data = list(_data(game))
-    tensors = [value for value in data if isinstance(value, Tensor)]
+    tensors = [v for v in data if isinstance(v, Tensor) and array_dtype(v) is None]
     generators = Generators() if _has_callbacks(game) else None
     # In float32 unless told otherwise, so that any float64 is the user's own.
     trial = _first_trial(game, _template(game, tensors, torch.float32))
@@ -95,7 +96,7 @@ def inspect(game: Game) -> Inspection:
     if any(_has_tangent(tensor) for tensor in seen):
         raise RuntimeError(NO_TRANSFORMS)
 
-    arrays = {value.dtype for value in data if isinstance(value, np.ndarray)}
+    arrays = {array_dtype(value) for value in data}
     fallback = torch.get_default_dtype()
     if np.dtype(np.float64) in arrays:
         fallback = torch.float64
@@ -202,7 +203,7 @@ def _trial_values(game: Game, template: Tensor) -> dict[str, Tensor]:
     return layout.split(template.new_full((layout.batch, layout.size), 0.5))
 
 
-def _data(game: Game) -> Iterator[object]:
+def _data(game: Game) -> Iterator[Data]:
     """Yield the data that the game holds outside of callbacks."""
     if isinstance(game, QuadraticGame):
         yield from (game.M, game.q)

@@ -10,12 +10,19 @@ from torchgnep.linalg.batched import largest
 from torchgnep.problem.field import AffineField
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.rows import MAX_SLACK
-from torchgnep.problem.scale import MAX_GROWTH, PRECISION, Scale, working_length
+from torchgnep.problem.scale import MAX_GROWTH, Scale, working_length
 
 # Variables within this factor of their player's stiffest one share its step.
 _SAME_STEP_RANGE = 100.0
 # The constraints' forces count up to this many times the cost's own stiffness.
 _MAX_FORCE = 10.0
+# The length of a finite difference, as a share of the point's.
+_PROBE = 3e-3
+# No variable counts as softer than this share of a force, or of another variable of its
+# player, as a measured zero may be chance.
+_SOFTEST = 1e-6
+# A force this many times another is of a different order.
+_HUGE = 100.0
 
 
 def measure(
@@ -30,7 +37,10 @@ def measure(
         violation *= problem.split(earlier.row_factor)[1]
         length = torch.fmax(length, torch.minimum(largest(violation), earlier.reach))
     gradient, forces = _row_forces(problem, x, multipliers, slope)
-    curvature = _curvature(problem, x, multipliers, slope, length)
+    held = _held(problem, x, slope)
+    curvature = _curvature(problem, x, multipliers, slope, length, held)
+    if held is not None:
+        gradient = gradient.masked_fill(held, 0)
     stiffness, is_curved = curvature, torch.zeros_like(length, dtype=torch.bool)
     if problem.is_affine:
         # Its curvature is exact. Over lengths above `needed`, that alone sizes steps.
@@ -61,12 +71,32 @@ def measure(
         reach = earlier.reach
     unit = problem.join(torch.ones_like(x), norms * dual_step)
     metric = problem.join(step, dual_step)
-    if problem.is_affine:  # No step is ever longer than the curvature allows.
-        ratios = problem.join((step * curvature).reciprocal_(), norms * inverse_norms)
-        leniency = largest(ratios).nan_to_num_(math.inf, math.inf)
-    else:
-        leniency = torch.full_like(reach, math.inf)
-    return Scale(metric, unit, metric / unit, reach, z, leniency)
+    return Scale(metric, unit, metric / unit, reach, z)
+
+
+def _held(problem: Problem, x: Tensor, slope: Tensor) -> Tensor | None:
+    """Return the variables that a huge force holds on a bound, as a mask does, if any.
+
+    They will not move, so neither their force nor their effect on others may size
+    steps.
+    """
+    size = slope.abs().nan_to_num_(0, 0)
+    smallest = size.masked_fill(size == 0, math.inf).amin(-1, keepdim=True)
+    if not (size > _HUGE * smallest).any():
+        return None
+    lower, upper = problem.region.bounds()
+    is_pressed = ((x <= lower) & (slope > 0)) | ((x >= upper) & (slope < 0))
+    held = is_pressed & (size > _HUGE * _typical(problem, size))
+    return held if held.any() else None
+
+
+def _typical(problem: Problem, size: Tensor) -> Tensor:
+    """Return each player's geometric mean of ``size``, kept near its least."""
+    is_present = size > 0
+    logs = _per_player(problem, size.log().masked_fill_(~is_present, 0), torch.sum)
+    mean = (logs / _per_player(problem, is_present, torch.sum)).exp_().nan_to_num_(0)
+    least = _per_player(problem, size.masked_fill(~is_present, math.inf), torch.amin)
+    return torch.minimum(mean, _HUGE * least)
 
 
 def _row_forces(
@@ -108,20 +138,27 @@ def _with_forces(
         has_own = _player_max(problem, stiffness) > 0
         stiffness = torch.where(has_own, stiffness, _sample_max(stiffness))
     if forces is not None:
-        # Huge multipliers that cancel, or press on a bound, must not loosen the test.
+        # Huge multipliers that cancel, or press on a bound, must not freeze the point.
         forces, most = forces.div_(length), _MAX_FORCE * _player_max(problem, stiffness)
-        forces = torch.minimum(forces, most + PRECISION[x.dtype].rounding * forces)
+        forces = torch.minimum(forces, most + _SOFTEST * forces)
         stiffness = torch.maximum(stiffness, forces)
     return stiffness
 
 
 def _curvature(
-    problem: Problem, x: Tensor, multipliers: Tensor, slope: Tensor, length: Tensor
+    problem: Problem,
+    x: Tensor,
+    multipliers: Tensor,
+    slope: Tensor,
+    length: Tensor,
+    held: Tensor | None,
 ) -> Tensor:
     """Estimate how fast each entry of the Lagrangian's gradient, ``slope``, changes."""
     if isinstance(problem.field, AffineField) and problem.rows.is_linear:
-        return problem.field.row_norms.nan_to_num(0, 0).expand_as(x)
-    precision = PRECISION[x.dtype]
+        if held is None:
+            return problem.field.row_norms.nan_to_num(0, 0).expand_as(x)
+        squares = problem.field.M.squared.product((~held).to(x))
+        return squares.sqrt_().nan_to_num_(0, 0).masked_fill_(held, 0)
 
     def secant(target: Tensor) -> Tensor:
         moved = problem.region.project(target)
@@ -130,33 +167,27 @@ def _curvature(
             changed = changed + problem.rows.linearize(moved)[1](multipliers, True)
         return ((changed - slope).abs_() / largest(moved - x)).nan_to_num_(0, 0)
 
-    # Random moves cancel in a long sum; shrinking x shows the size of its terms, and
-    # with it their rounding error.
-    curvature = secant(x * (1 - precision.probe)).mul_(precision.rounding)
-    move = precision.probe * length
+    curvature, move = torch.zeros_like(x), _PROBE * length
     # Both signs, as a bound may block one of them.
     for seed, sign in ((0, 1), (0, -1), (1, 1)):
         target = torch.addcmul(x, problem.noise(seed), sign * move)
+        if held is not None:
+            target = torch.where(held, x - slope.sign() * length, target)
         curvature = torch.maximum(curvature, secant(target))
-    return curvature
+    return curvature if held is None else curvature.masked_fill_(held, 0)
 
 
 def _effective_gradient(
     problem: Problem, x: Tensor, gradient: Tensor, length: Tensor
 ) -> Tensor:
     """Return |F| without what the domains absorb, which may be huge and harmless."""
-    precision = PRECISION[x.dtype]
     size = gradient.abs().nan_to_num_(0, 0)
     strongest = _player_max(problem, size).clamp(min=torch.finfo(x.dtype).tiny ** 0.5)
     step = length / strongest
     moved = problem.region.project(x - step * gradient.nan_to_num(0, 0, 0))
     effective = ((moved - x).abs_() / step).nan_to_num_(0, 0)
     # A typical entry counts even if absorbed: a constraint may soon pull it loose.
-    is_present = size > 0
-    logs = _per_player(problem, size.log().masked_fill_(~is_present, 0), torch.sum)
-    typical = (logs / _per_player(problem, is_present, torch.sum)).exp_().nan_to_num_(0)
-    effective = torch.maximum(effective, torch.minimum(size, typical))
-    return torch.maximum(effective, size.mul_(precision.rounding))
+    return torch.minimum(size, torch.maximum(effective, _typical(problem, size)))
 
 
 def _player_max(problem: Problem, v: Tensor) -> Tensor:
@@ -193,11 +224,11 @@ def _share_steps(problem: Problem, stiffness: Tensor) -> Tensor:
     shared = torch.where(
         shared > least, shared, _sample_max(stiffness).clamp(min=least)
     )
-    floor = PRECISION[stiffness.dtype].rounding * shared
+    floor = _SOFTEST * shared
     own = (_SAME_STEP_RANGE * stiffness).clamp_(floor, shared)
     is_separate = stiffness > 0
-    if (separable := problem.region.separable()) is not None:
-        is_separate &= separable
+    if problem.region.coupled:
+        is_separate &= ~problem.region.mask(problem.region.coupled)
     return torch.where(is_separate, own, shared)
 
 

@@ -2,23 +2,21 @@
 
 import copy
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchgnep.model import projections
 from torchgnep.model.game import Game, QuadraticGame
-from torchgnep.problem.affine import AffineOperator
 from torchgnep.problem.audit import audit_hiding, audit_mixing, audit_samples
-from torchgnep.problem.bounds import Bounds
 from torchgnep.problem.field import AffineField, AutogradField
 from torchgnep.problem.inspection import inspect, noise
+from torchgnep.problem.narrowing import narrowed
 from torchgnep.problem.region import Region
-from torchgnep.problem.row_groups import DenseRows
+from torchgnep.problem.row_groups import LinearRows
 from torchgnep.problem.rows import Rows
 
-_MAX_JOINED_BOUNDS = 2**16
+# Below this many entries, a callback takes as long for few samples as for all.
+_LEAST_ENTRIES_SAVED = 2**12
 
 
 @dataclass
@@ -41,9 +39,7 @@ class Problem:
         n: The number of variables.
         m: The number of constraint rows.
         is_affine: Whether the operator is given by matrices alone.
-        affine: The operator as one dense matrix, if it has that form.
-        may_be_aggregate: False once members are seen to act not only through sums.
-        places: (B,), the samples' indices in the whole batch, if some were dropped.
+        has_costs: Whether any player states a cost, and not just its gradient.
         template: An empty tensor with the dtype and device of the solve.
         gradient_fault: Why the solution cannot be differentiated, or ''.
         has_learned_data: Whether any tensor of the game was seen to require a gradient.
@@ -58,7 +54,7 @@ class Problem:
         self.layout = game._layout
         # Built in the caller's grad mode: these keep the graph to the game's data.
         self.region = Region(self.callbacks)
-        self.rows = Rows(inspection)
+        self.rows = Rows(inspection, self.region)
         self.field: AffineField | AutogradField = (
             AffineField.of(game, self.template)
             if isinstance(game, QuadraticGame)
@@ -70,19 +66,20 @@ class Problem:
             self.rows.layout.size,
         )
         self.is_affine = isinstance(self.field, AffineField) and self.rows.is_linear
-        self.affine: AffineOperator | None = None
-        if isinstance(self.field, AffineField):
-            self.affine = AffineOperator.of(self.field, self.rows)
-        # Bounds on all of z save operations; on a large game they would cost memory.
-        self._joins_bounds = not self.region.coupled and self.n <= _MAX_JOINED_BOUNDS
-        self.may_be_aggregate = bool(game._populations)
+        self.has_costs = any(p.cost is not None for p in game.players.values())
+        self._inspection = inspection
+        self._may_narrow = True
         self.work = Work()
-        self.places: Tensor | None = None
         self._noise: dict[tuple[int, int], Tensor] = {}
         self.gradient_fault = ""
         self.has_learned_data = inspection.has_learned_data
         with torch.no_grad():
             self._audit(inspection.may_hide)
+
+    @property
+    def kinks(self) -> set[str]:
+        """The operations with a kink that costs and constraints apply to x."""
+        return self._inspection.kinks
 
     def _audit(self, may_hide: bool) -> None:
         if not self.batch or self.is_affine:
@@ -106,15 +103,13 @@ class Problem:
 
     def plain_point(self) -> Tensor:
         """Return a small positive x in the domains: most callbacks hold there."""
-        return self.region.project((0.2 * self.noise(0).abs()).expand(self.batch, -1))
+        return self.region.plain_point(self.batch)
 
     def data_versions(self) -> list[int]:
-        """Return how often each dense matrix has been changed in place."""
+        """Return how often each matrix has been changed in place."""
         matrices = [self.field.M] if isinstance(self.field, AffineField) else []
-        matrices += [
-            group.A for group in self.rows.groups if isinstance(group, DenseRows)
-        ]
-        return [matrix._version for matrix in matrices]
+        matrices += [g.A for g in self.rows.groups if isinstance(g, LinearRows)]
+        return [matrix.given.values._version for matrix in matrices]
 
     def noise(self, seed: int, size: int | None = None) -> Tensor:
         """Return fixed random numbers of size about 1, (1, size or n)."""
@@ -128,51 +123,29 @@ class Problem:
         self.work.gradient_evaluations += 1
         return self.field(x)
 
+    def forces(self, x: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+        """Return ``F + J.T @ lam``, (B, n), and g, (B, m). They share x's graph."""
+        if not self.m:
+            return self.gradient(x), multipliers
+        values, pull = self.rows.linearize(x)
+        return self.gradient(x) + pull(multipliers, True), values
+
     def operator(self, z: Tensor) -> Tensor:
         """Return ``(F + J.T @ lam, -g)``, (B, n + m). It has a graph if ``z`` has."""
         if not self.m:
             return self.gradient(z)
-        if self.affine and self.affine.is_ready_for(z):  # One product, not three.
-            self.work.gradient_evaluations += 1
-            return self.affine(z)
-        x, multipliers = self.split(z)
-        values, pull = self.rows.linearize(x)
-        return self.join(self.gradient(x) + pull(multipliers, True), -values)
+        slope, values = self.forces(*self.split(z))
+        return self.join(slope, -values)
 
-    def project(
-        self, u: Tensor, step: Tensor, softness: Tensor | None = None
-    ) -> Tensor:
+    def project(self, u: Tensor, step: Tensor) -> Tensor:
         """Project onto the domains and the multipliers' signs. All are (B, n + m).
 
-        ``step`` and ``softness`` are as in ``Region.project``.
+        ``step`` is as in ``Region.project``.
         """
-        is_learned = self.region.is_learned and torch.is_grad_enabled()
-        if softness is None and self._joins_bounds and not is_learned:
-            return self.bounds.project(u)
         x, multipliers = self.split(u)
-        floor = self.rows.floor
-        if softness is None:
-            x = self.region.project(x, step)
-            # A multiplier of exactly 0 counts as pinned: its row is slack.
-            return self.join(x, multipliers.masked_fill(multipliers <= floor, 0))
-        soft = projections.soft_relu(multipliers, softness[:, self.n :])
-        x = self.region.project(x, step, softness[:, :1])
-        return self.join(x, torch.where(floor == 0, soft, multipliers))
-
-    def is_free(self, u: Tensor) -> Tensor:
-        """Tell which entries of ``u`` no bound or sign pins, (B, n + m)."""
-        if self._joins_bounds:
-            return self.bounds.is_free(u)
-        (x, multipliers), region = self.split(u), self.region
-        inside = (x >= region.lower) & (x <= region.upper)
-        return self.join(
-            inside & (region.lower < region.upper), multipliers > self.rows.floor
-        )
-
-    @cached_property
-    def bounds(self) -> Bounds:
-        """The bounds on all of z."""
-        return Bounds.of(self.region, self.rows.floor, self.n)
+        # A multiplier of exactly 0 counts as pinned: its row is slack.
+        multipliers = multipliers.masked_fill(multipliers <= self.rows.floor, 0)
+        return self.join(self.region.project(x, step), multipliers)
 
     def split(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return the variables and the multipliers."""
@@ -183,25 +156,29 @@ class Problem:
         """Return z."""
         return torch.cat([x, multipliers], dim=-1) if self.m else x
 
-    @property
-    def has_matrix(self) -> bool:
-        """Whether the operator is given by one dense matrix."""
-        return self.affine is not None
+    def select(self, index: Tensor, x: Tensor) -> "Problem | None":
+        """Return the problem of the samples in ``index``, without the data's graph.
 
-    @property
-    def can_select(self) -> bool:
-        """Whether samples can be dropped. Callbacks always need the whole batch."""
-        return self.is_affine and not self.region.coupled
-
-    def select(self, index: Tensor) -> "Problem":
-        """Return the problem of the samples in ``index``, if ``can_select``."""
-        assert isinstance(self.field, AffineField)
+        Returns:
+            None if the callbacks need the whole batch, or if narrowing them, which is
+            checked at ``x``, (B, n), would not pay.
+        """
+        callbacks = self.callbacks
+        if not self.is_affine or self.region.custom:
+            saved = (self.batch - len(index)) * (self.n + self.m)
+            if not self._may_narrow or saved < _LEAST_ENTRIES_SAVED:
+                return None
+            if (fewer := narrowed(callbacks, index, x)) is None:
+                self._may_narrow = False
+                return None
+            callbacks = fewer
         chosen = copy.copy(self)
-        chosen.affine = self.affine and self.affine.select(index)
-        chosen.bounds = self.bounds.select(index)
-        chosen.batch = len(index)
-        chosen.places = index if self.places is None else self.places[index]
-        chosen.field = self.field.select(index)
-        chosen.rows = self.rows.select(index)
-        chosen.region = self.region.select(index)
+        chosen.batch, chosen.callbacks = len(index), callbacks
+        chosen.game, chosen.layout = callbacks.game, callbacks.game._layout
+        chosen.region = self.region.select(index, callbacks)
+        chosen.rows = self.rows.select(index, callbacks, chosen.region)
+        if isinstance(self.field, AffineField):
+            chosen.field = self.field.select(index)
+        else:
+            chosen.field = AutogradField(callbacks)
         return chosen

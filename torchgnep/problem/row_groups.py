@@ -1,123 +1,87 @@
-"""Three ways to hold constraint rows g(x): a dense matrix, a sparse one, functions.
+"""Two ways to hold constraint rows g(x): as a matrix, and as functions.
 
-Each gives the values g(x), the force ``W * (J.T @ multipliers)`` that the players
-feel, where W holds their weights (0 if not bound), and the norms of J's rows.
+Each gives the values g(x), their Jacobian J, and the force ``W * (J.T @ multipliers)``
+that the players feel, where W, (B or 1, n), holds their weights (0 if not bound).
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
-from torchgnep.linalg.batched import length, pick, times
+from torchgnep.linalg.batched import pick
+from torchgnep.linalg.matrices import DenseMatrix, Matrix, take
 from torchgnep.model.layout import Layout
 from torchgnep.problem.callbacks import Callbacks
 from torchgnep.problem.derivatives import GraphJacobian, tracked
+from torchgnep.problem.game_matrix import GameMatrix
 from torchgnep.problem.inspection import noise
+from torchgnep.problem.region import Region
+from torchgnep.problem.structure.jacobians import Jacobians
 
 # Maps multipliers to the force. With the flag off, to the plain J.T @ multipliers.
 Pull = Callable[[Tensor, bool], Tensor]
 
+# Random products that estimate the norms of a Jacobian which is too large to form.
 _NORM_PROBES = 24
-_EXACT_NORM_ENTRIES = 2**21
 
 
 @dataclass
-class DenseRows:
-    """g = A x - b. Shapes: A and ``weighted`` (B or 1, m, n); b (B or 1, m)."""
+class LinearRows:
+    """g = A x - b, with b of shape (B or 1, m)."""
 
-    A: Tensor
-    weighted: Tensor
+    A: GameMatrix
     b: Tensor
+    weights: Tensor | None
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+        return self.b.shape[-1]
 
     def values(self, x: Tensor) -> Tensor:
         """Return g(x), (B, m)."""
-        return times(x, self.A.mT) - self.b
+        return self.A.current.product(x) - self.b
 
     def linearize(self, x: Tensor) -> tuple[Tensor, Pull]:
         """Return g(x), and the map from multipliers to forces."""
         return self.values(x), self._pull
 
     def _pull(self, multipliers: Tensor, weighted: bool) -> Tensor:
-        return times(multipliers, self.weighted if weighted else self.A)
+        force = self.A.current.transposed(multipliers)
+        return force * self.weights if weighted and self.weights is not None else force
 
-    def squared_norms(self, x: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the sums of ``J**2`` and of ``W J**2 * metric`` along each row."""
-        return self._squares[0], times(metric, self._squares[1].mT)
+    def jacobian(self, x: Tensor, values: Tensor | None = None) -> Matrix:
+        """Return A."""
+        return self.A.fast
 
-    @cached_property
-    def _squares(self) -> tuple[Tensor, Tensor]:
-        A = self.A.detach()
-        return length(A)[..., 0].square(), A * self.weighted.detach()
+    def squared_norms(self, x: Tensor, metrics: list[Tensor]) -> list[Tensor]:
+        """Return the sums of ``J**2 * metric`` along each row, for each metric."""
+        return [self.A.squared.product(metric) for metric in metrics]
 
-    def select(self, index: Tensor) -> "DenseRows":
+    def select(
+        self, index: Tensor, callbacks: Callbacks, region: Region
+    ) -> "LinearRows":
         """Return the rows of the samples in ``index``."""
-        A = pick(self.A, index)
-        weighted = A if self.weighted is self.A else pick(self.weighted, index)
-        return DenseRows(A, weighted, pick(self.b, index))
-
-
-@dataclass
-class SparseRows:
-    """g = A x - b, from the entries of A. ``entries`` and ``weighted``: (B or 1, k)."""
-
-    rows: Tensor
-    columns: Tensor
-    entries: Tensor
-    weighted: Tensor
-    b: Tensor
-
-    def values(self, x: Tensor) -> Tensor:
-        """Return g(x), (B, m)."""
-        return self.product(x) - self.b
-
-    def product(self, x: Tensor) -> Tensor:
-        """Return A x, (B, m). Entries of ``x`` past the variables are ignored."""
-        return self._row_sums(self.entries * _take(x, self.columns))
-
-    def linearize(self, x: Tensor) -> tuple[Tensor, Pull]:
-        """Return g(x), and the map from multipliers to forces."""
-
-        def pull(multipliers: Tensor, weighted: bool) -> Tensor:
-            entries = self.weighted if weighted else self.entries
-            terms = entries * _take(multipliers, self.rows)
-            return _add_up(terms, self.columns, x.shape[-1])
-
-        return self.values(x), pull
-
-    def squared_norms(self, x: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the sums of ``J**2`` and of ``W J**2 * metric`` along each row."""
-        squares = self.entries.square()
-        weighted = self.entries * self.weighted * _take(metric, self.columns)
-        return self._row_sums(squares), self._row_sums(weighted)
-
-    def _row_sums(self, terms: Tensor) -> Tensor:
-        return _add_up(terms, self.rows, self.b.shape[-1])
-
-    def select(self, index: Tensor) -> "SparseRows":
-        """Return the rows of the samples in ``index``."""
-        data = (pick(part, index) for part in (self.entries, self.weighted, self.b))
-        return SparseRows(self.rows, self.columns, *data)
-
-
-def _take(v: Tensor, index: Tensor) -> Tensor:
-    return v.gather(1, index.expand(len(v), -1))
-
-
-def _add_up(terms: Tensor, index: Tensor, size: int) -> Tensor:
-    zeros = terms.new_zeros(len(terms), size)
-    return zeros.scatter_add(1, index.expand_as(terms), terms)
+        weights = None if self.weights is None else pick(self.weights, index)
+        return LinearRows(self.A.select(index), pick(self.b, index), weights)
 
 
 @dataclass
 class FunctionRows:
-    """Constraint functions that have the same ``weights``, (B or 1, n), if any."""
+    """Constraint functions that have the same ``weights``, if any."""
 
     callbacks: Callbacks
+    region: Region
     layout: Layout
     weights: Tensor | None
+    jacobians: Jacobians = field(default_factory=lambda: Jacobians(lifts_sums=False))
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+        return self.layout.size
 
     def values(self, x: Tensor) -> Tensor:
         """Return g(x), (B, m)."""
@@ -147,32 +111,48 @@ class FunctionRows:
             point = tracked(x)
             return self.values(point), point
 
-    def squared_norms(self, x: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the sums of ``J**2`` and of ``W J**2 * metric`` along each row.
+    def jacobian(self, x: Tensor, values: Tensor | None = None) -> Matrix | None:
+        """Return J, unless it is too large. ``values`` is g with its graph to ``x``."""
+        graph = self._with_graph(x) if values is None else (values, x)
+        return self.jacobians.at(
+            *graph, lambda: self._with_graph(self.region.generic_point(x))
+        )
 
-        For a large Jacobian they are estimated from products with random vectors.
-        """
-        jacobian = GraphJacobian(*self._with_graph(x))
-        height, width = self.layout.size, x.shape[-1]
-        metric = metric if self.weights is None else metric * self.weights
-        if height <= 2 * _NORM_PROBES or height * width <= _EXACT_NORM_ENTRIES:
-            sums = [
-                (squares.sum(-1), (squares * metric).sum(-1))
-                for squares in map(torch.square, jacobian.rows())
-            ]
-            plain, weighted = (torch.cat(part).T for part in zip(*sums, strict=True))
-            return plain, weighted
-
-        plain, weighted, root = x.new_zeros(1), x.new_zeros(1), metric.sqrt()
+    def squared_norms(self, x: Tensor, metrics: list[Tensor]) -> list[Tensor]:
+        """Return the sums of ``J**2 * metric`` along each row, or estimates of them."""
+        values, point = self._with_graph(x)
+        if (J := self.jacobian(point, values)) is not None:
+            squares = J.with_values(J.values.square())
+            return [squares.product(metric) for metric in metrics]
+        graph, roots = GraphJacobian(values, point), [m.sqrt() for m in metrics]
+        sums = [torch.zeros_like(values) for _ in metrics]
         for seed in range(_NORM_PROBES):
-            probe = noise(width, seed, x).expand_as(x)
-            plain = plain + jacobian.product(probe).square()
-            weighted = weighted + jacobian.product(root * probe).square()
-        return plain / _NORM_PROBES, weighted / _NORM_PROBES
+            probe = noise(x.shape[-1], seed, x).expand_as(x)
+            for total, root in zip(sums, roots, strict=True):
+                total += graph.product(root * probe).square() / _NORM_PROBES
+        return sums
 
-    def select(self, index: Tensor) -> "FunctionRows":
-        """Refuse: callbacks capture tensors of the whole batch."""
-        raise TypeError("Samples cannot be selected from constraint functions.")
+    def select(
+        self, index: Tensor, callbacks: Callbacks, region: Region
+    ) -> "FunctionRows":
+        """Return the rows of the samples in ``index``, which ``callbacks`` serve."""
+        return replace(
+            self,
+            callbacks=callbacks,
+            region=region,
+            layout=Layout(callbacks.game.batch_shape, self.layout.shapes),
+            weights=None if self.weights is None else pick(self.weights, index),
+            jacobians=self.jacobians.select(index),
+        )
 
 
-RowGroup = DenseRows | SparseRows | FunctionRows
+RowGroup = LinearRows | FunctionRows
+
+
+def with_scaled_columns(matrix: Matrix, factors: Tensor | None) -> Matrix:
+    """Return ``matrix @ diag(factors)``, for factors of shape (B or 1, width)."""
+    if factors is None:
+        return matrix
+    if isinstance(matrix, DenseMatrix):
+        return matrix.with_values(matrix.values * factors[:, None])
+    return matrix.with_values(matrix.values * take(factors, matrix.pattern.columns))

@@ -7,18 +7,16 @@ import torch
 from torch import Tensor
 
 from torchgnep.linalg.batched import flatten_batch, join_data
+from torchgnep.linalg.matrices import DenseMatrix, Matrix, Pattern, SparseMatrix
 from torchgnep.model.constraints import Constraint, LinearConstraint
 from torchgnep.model.data import is_sparse, like, shape_of, triplets
 from torchgnep.model.game import Game
 from torchgnep.model.layout import Layout, concatenate
+from torchgnep.problem.callbacks import Callbacks
+from torchgnep.problem.game_matrix import GameMatrix
 from torchgnep.problem.inspection import Inspection
-from torchgnep.problem.row_groups import (
-    DenseRows,
-    FunctionRows,
-    Pull,
-    RowGroup,
-    SparseRows,
-)
+from torchgnep.problem.region import Region
+from torchgnep.problem.row_groups import FunctionRows, LinearRows, Pull, RowGroup
 
 # A dense matrix over some of the players is padded with zeros up to this size.
 _MAX_PADDED_ENTRIES = 2**20
@@ -38,45 +36,46 @@ class Rows:
             a constraint reads a player whom it does not bind, or has weights.
     """
 
-    def __init__(self, inspection: Inspection) -> None:
+    def __init__(self, inspection: Inspection, region: Region) -> None:
         game, template = inspection.callbacks.game, inspection.callbacks.template
-        dense: dict[str, LinearConstraint] = {}
-        sparse: dict[str, LinearConstraint] = {}
-        functions: dict[object, dict[str, tuple[int, ...]]] = {}
-        partial = set()
+        # Constraints of one form and with the same weights share each product.
+        alike: dict[tuple[str, object], dict[str, Constraint]] = {}
         for name, constraint in game.constraints.items():
+            form, reads = "function", inspection.reads.get(name, set())
             if isinstance(constraint, LinearConstraint):
+                form = "dense" if _stays_dense(constraint, game) else "sparse"
                 reads = set(constraint.over or game.players)
-                (dense if _stays_dense(constraint, game) else sparse)[name] = constraint
-            else:
-                reads = inspection.reads[name]
-            if constraint.weights or not reads <= set(constraint.binds or reads):
-                partial.add(name)
-            if name in inspection.shapes:
-                # Those with the same weights share a backward pass.
-                kind = name if constraint.weights else constraint.binds
-                alike = functions.setdefault(kind if name in partial else None, {})
-                alike[name] = inspection.shapes[name]
+            binding: object = (
+                None if reads <= set(constraint.binds or reads) else constraint.binds
+            )
+            kind = form, name if constraint.weights else binding
+            alike.setdefault(kind, {})[name] = constraint
 
-        weights = {n: _weights(game.constraints[n], game, template) for n in partial}
         self.groups: list[RowGroup] = []
-        if dense:
-            self.groups.append(_dense_rows(dense, weights, game, template))
-        if sparse:
-            self.groups.append(_sparse_rows(sparse, weights, game, template))
-        shapes = {n: shape_of(c.A)[-2:-1] for n, c in (dense | sparse).items()}
-        self._sizes = [
-            group.b.shape[-1]
-            for group in self.groups
-            if not isinstance(group, FunctionRows)
-        ]
-        for alike in functions.values():
-            layout, first = Layout(game.batch_shape, alike), next(iter(alike))
-            shapes |= alike
-            if layout.size:
-                group = FunctionRows(inspection.callbacks, layout, weights.get(first))
-                self.groups.append(group)
-                self._sizes.append(layout.size)
+        shapes: dict[str, tuple[int, ...]] = {}
+        for (form, binding), constraints in alike.items():
+            weights = None
+            if binding is not None:
+                weights = _weights(next(iter(constraints.values())), game, template)
+            group: RowGroup
+            if form == "function":
+                own = {name: inspection.shapes[name] for name in constraints}
+                layout = Layout(game.batch_shape, own)
+                group = FunctionRows(inspection.callbacks, region, layout, weights)
+            else:
+                linear = {
+                    n: c
+                    for n, c in constraints.items()
+                    if isinstance(c, LinearConstraint)
+                }
+                own = {n: shape_of(c.A)[-2:-1] for n, c in linear.items()}
+                build = _dense_matrix if form == "dense" else _sparse_matrix
+                A = GameMatrix(build([*linear.values()], game, template))
+                group = LinearRows(
+                    A, _right_side([*linear.values()], game, template), weights
+                )
+            shapes |= own
+            self.groups += [group] * bool(group.size)
 
         self.layout = Layout(game.batch_shape, shapes)
         self.floor = template.new_zeros(self.layout.size)
@@ -85,8 +84,14 @@ class Rows:
             self.floor[self.layout.slices[name]] = -math.inf
         self.has_equalities = bool(equalities)
         self._least_value = self.floor - MAX_SLACK
-        self.is_linear = not functions
-        self.has_potential = not partial
+        self.is_linear = all(form != "function" for form, _ in alike)
+        self.has_potential = all(binding is None for _, binding in alike)
+
+    def split(self, v: Tensor) -> tuple[Tensor, ...]:
+        """Cut (B, m) into the parts of the ``groups``."""
+        if len(self.groups) == 1:
+            return (v,)
+        return v.split([group.size for group in self.groups], -1) if self.groups else ()
 
     def values(self, x: Tensor) -> Tensor:
         """Return g(x), (B, m)."""
@@ -99,11 +104,7 @@ class Rows:
         def pull(multipliers: Tensor, weighted: bool) -> Tensor:
             if not parts:
                 return torch.zeros_like(x)
-            own = (
-                (multipliers,)
-                if len(parts) == 1
-                else multipliers.split(self._sizes, -1)
-            )
+            own = self.split(multipliers)
             forces = [part[1](v, weighted) for part, v in zip(parts, own, strict=True)]
             return sum(forces[1:], forces[0])
 
@@ -116,20 +117,30 @@ class Rows:
 
     def squared_norms(self, x: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
         """Return the sums of ``J**2`` and of ``W J**2 * metric`` along rows, (B, m)."""
-        parts = [group.squared_norms(x, metric) for group in self.groups]
-        if not parts:
+        if not self.groups:
             return x[:, :0], x[:, :0]
-        plain = [part[0].expand(x.shape[0], -1) for part in parts]
-        return concatenate(plain), concatenate([part[1] for part in parts])
+        ones, metric = torch.ones_like(x), metric.expand_as(x)
+        parts = [
+            group.squared_norms(
+                x, [ones, metric if group.weights is None else metric * group.weights]
+            )
+            for group in self.groups
+        ]
+        plain, weighted = (concatenate(list(sums)) for sums in zip(*parts, strict=True))
+        return plain, weighted
 
     def norms(self, x: Tensor) -> Tensor:
         """Return the length of each row of J, (B, m)."""
-        return self.squared_norms(x, torch.ones_like(x))[0].sqrt()
+        ones = [torch.ones_like(x)]
+        parts = [group.squared_norms(x, ones)[0] for group in self.groups]
+        return concatenate(parts).sqrt() if parts else x[:, :0]
 
-    def select(self, index: Tensor) -> "Rows":
-        """Return the rows of the samples in ``index``. They must be linear."""
+    def select(self, index: Tensor, callbacks: Callbacks, region: Region) -> "Rows":
+        """Return the rows of the samples in ``index``, which ``callbacks`` serve."""
         chosen = copy.copy(self)
-        chosen.groups = [group.select(index) for group in self.groups]
+        chosen.groups = [
+            group.select(index, callbacks, region) for group in self.groups
+        ]
         return chosen
 
 
@@ -159,44 +170,34 @@ def _columns(constraint: LinearConstraint, game: Game, template: Tensor) -> Tens
 
 
 def _right_side(
-    constraints: dict[str, LinearConstraint], game: Game, template: Tensor
+    constraints: list[LinearConstraint], game: Game, template: Tensor
 ) -> Tensor:
     parts = []
-    for constraint in constraints.values():
+    for constraint in constraints:
         b = torch.atleast_1d(like(constraint.b, template))
         b = flatten_batch(b, game.batch_shape, 1)
         parts.append(b.expand(-1, shape_of(constraint.A)[-2]))
     return join_data(parts, dim=-1)
 
 
-def _dense_rows(
-    constraints: dict[str, LinearConstraint],
-    weights: dict[str, Tensor],
-    game: Game,
-    template: Tensor,
-) -> DenseRows:
-    plain, weighted = [], []
-    for name, constraint in constraints.items():
+def _dense_matrix(
+    constraints: list[LinearConstraint], game: Game, template: Tensor
+) -> Matrix:
+    parts = []
+    for constraint in constraints:
         A = flatten_batch(like(constraint.A, template), game.batch_shape, 2)
         if constraint.over not in (None, tuple(game.players)):
             padded = A.new_zeros(*A.shape[:2], game._layout.size)
             A = padded.index_copy(2, _columns(constraint, game, template), A)
-        plain.append(A)
-        weighted.append(A * weights[name][:, None] if name in weights else A)
-    A = join_data(plain, dim=1)
-    is_weighted = any(name in weights for name in constraints)
-    b = _right_side(constraints, game, template)
-    return DenseRows(A, join_data(weighted, dim=1) if is_weighted else A, b)
+        parts.append(A)
+    return DenseMatrix(join_data(parts, dim=1))
 
 
-def _sparse_rows(
-    constraints: dict[str, LinearConstraint],
-    weights: dict[str, Tensor],
-    game: Game,
-    template: Tensor,
-) -> SparseRows:
-    all_rows, all_columns, plain, weighted, offset = [], [], [], [], 0
-    for name, constraint in constraints.items():
+def _sparse_matrix(
+    constraints: list[LinearConstraint], game: Game, template: Tensor
+) -> Matrix:
+    all_rows, all_columns, all_entries, offset = [], [], [], 0
+    for constraint in constraints:
         height, width = shape_of(constraint.A)[-2:]
         if isinstance(constraint.A, Tensor) and is_sparse(constraint.A):
             rows, columns, entries = triplets(constraint.A)
@@ -207,18 +208,10 @@ def _sparse_rows(
             rows, columns = places // width, places % width
             entries = like(constraint.A, template)
             entries = flatten_batch(entries, game.batch_shape, 2).flatten(1)
-        columns = _columns(constraint, game, template)[columns]
         all_rows.append(rows + offset)
-        all_columns.append(columns)
-        plain.append(entries)
-        weighted.append(
-            entries * weights[name][:, columns] if name in weights else entries
-        )
+        all_columns.append(_columns(constraint, game, template)[columns])
+        all_entries.append(entries)
         offset += height
-    return SparseRows(
-        torch.cat(all_rows),
-        torch.cat(all_columns),
-        join_data(plain, dim=-1),
-        join_data(weighted, dim=-1),
-        _right_side(constraints, game, template),
-    )
+    shape = offset, game._layout.size
+    pattern = Pattern(torch.cat(all_rows), torch.cat(all_columns), shape)
+    return SparseMatrix(pattern, join_data(all_entries, dim=-1))

@@ -1,5 +1,6 @@
-"""The default schedule: penalties, restarts and polish attempts for each sample."""
+"""The default solver: rounds of AMP, Newton attempts, and the judge's verdicts."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -7,26 +8,31 @@ import torch
 from torch import Tensor
 
 from torchgnep.judge.infeasibility import proves_infeasible
-from torchgnep.linalg.batched import largest, length
-from torchgnep.model.status import Status
-from torchgnep.optimality.mirror_prox import CompositeVI
-from torchgnep.optimality.plan import LinearPlan
+from torchgnep.judge.verdict import Verdict, judge
+from torchgnep.linalg.batched import largest
+from torchgnep.model.status import RUNNING, Status
+from torchgnep.problem.linearization import Linearizer
 from torchgnep.problem.measurement import measure
 from torchgnep.problem.problem import Problem
-from torchgnep.problem.scale import Scale
-from torchgnep.solvers.amp.opening import guess, opening_length
+from torchgnep.solvers.amp.estimate import Estimate
+from torchgnep.solvers.amp.mirror_prox import CompositeVI
+from torchgnep.solvers.amp.penalties import Penalties
 from torchgnep.solvers.amp.steps import AdaptiveRule, AmpState
-from torchgnep.solvers.amp.subproblem import Candidate, Subproblem
-from torchgnep.solvers.amp.watchdog import Watchdog
-from torchgnep.solvers.estimate import Estimate
-from torchgnep.solvers.outer import RUNNING, Schedule
-from torchgnep.solvers.polish.attempts import Attempts
+from torchgnep.solvers.amp.subproblem import Candidate
+from torchgnep.solvers.amp.watchdog import RUNAWAY, Watchdog
+from torchgnep.solvers.budget import Budget
+from torchgnep.solvers.newton.polish import Polish, Polished
+from torchgnep.solvers.outer import Schedule
 from torchgnep.solvers.start import Start, defined_start
 
 _ROUND_LENGTH = 10
-_FIRST_PENALTY = 3.0
-# AMP restarts when its residual has fallen to this share of that at the last restart.
-_RESTART_DECAY = 0.3
+# An unsolved point of Newton's is worth AMP's momentum if it has this share of the
+# error.
+_WORTHWHILE = 0.01
+# The scale is measured again once AMP finds it off by this factor.
+_MAX_DRIFT = 1e3
+# A sample ends at its next saddle after it has left this many.
+_MAX_ESCAPES = 40
 
 
 @dataclass(frozen=True)
@@ -40,21 +46,21 @@ class Settings:
     tol: float
     polish: bool
     keeps_multipliers: bool
-    plan: LinearPlan
 
 
 class AdaptiveSchedule(Schedule):
     """Needs no constants from the user: all is measured on the way.
 
-    Penalties are relative to the scale: 1 makes a row as stiff as the costs.
+    Newton's method is tried after one round of AMP, and then at doubling intervals.
     """
 
-    scale: Scale
     rule = AdaptiveRule()
     round_length = _ROUND_LENGTH
 
-    def __init__(self, problem: Problem, start: Start, settings: Settings) -> None:
-        self.problem = problem
+    def __init__(
+        self, linearizer: Linearizer, start: Start, settings: Settings, budget: Budget
+    ) -> None:
+        self.problem = problem = linearizer.conditions.problem
         self._settings = settings
         x, gradient = defined_start(problem, start.x)
         values, pull = problem.rows.linearize(x)
@@ -63,218 +69,227 @@ class AdaptiveSchedule(Schedule):
         point = Candidate(
             problem.join(x, start.multipliers), problem.join(slope, -values)
         )
-        self.scale = measure(problem, point.z, point.operator)
-        self._estimate = Estimate.at(problem, point, self.scale)
-        self._watchdog = Watchdog.at(x)
-        self._best_z, self._best_residuals = point.z, self._estimate.residuals
-        self._attempts = Attempts(start.is_warm, settings.plan, settings.tol)
-        self._guess: Tensor | None = None
-        self._next_check, self._uncounted = _ROUND_LENGTH, 0
-
-        penalty, lipschitz_f, lipschitz_g = start.step_sizes.chunk(3, dim=-1)
-        self.penalty = torch.where(
-            start.is_warm, penalty.clamp(max=1e3), _FIRST_PENALTY
+        self._estimate = Estimate.at(
+            problem, point, measure(problem, point.z, point.operator)
         )
-        self.amp = AmpState.at(x, gradient, lipschitz_f, lipschitz_g)
-        self._multipliers = start.multipliers * settings.keeps_multipliers
-        self._subproblem: Subproblem | None = None
-        self.outer_iterations = self.newton_steps = self._attempts.steps
+        self._penalties = Penalties(x, gradient, start, settings.keeps_multipliers)
+        self._polish = Polish(linearizer, budget, settings.tol, start.is_warm)
+        self._watchdog = Watchdog.at(point.z, x)
+        self._is_warm = start.is_warm
+        self._escapes = torch.zeros_like(self.newton_steps)
+        self._interval = self._next_attempt = self._escapes + _ROUND_LENGTH
+        # The judge is asked about AMP's own point once its residual is this low.
+        self._promising = torch.full_like(self._estimate.worst, settings.tol)
 
-        # Set where the point was not made by AMP.
-        self._jumped = torch.ones_like(start.is_warm)
-        self._inner_error = torch.zeros_like(penalty)
-        self._restart_error = self._last_violation = torch.full_like(penalty, torch.inf)
-        self._rounds = torch.zeros_like(self.outer_iterations)
+    @property
+    def amp(self) -> AmpState:
+        """The inner loop's state."""
+        return self._penalties.amp
+
+    @amp.setter
+    def amp(self, state: AmpState) -> None:
+        self._penalties.amp = state
+
+    @property
+    def penalty(self) -> Tensor:  # type: ignore[override]
+        """(B, 1)."""
+        return self._penalties.penalty
+
+    @property
+    def outer_iterations(self) -> Tensor:  # type: ignore[override]
+        """(B, 1)."""
+        return self._penalties.outer_iterations
+
+    @property
+    def newton_steps(self) -> Tensor:  # type: ignore[override]
+        """(B, 1)."""
+        return self._polish.steps
 
     def open(self, limit: int) -> int:
         """Take the opening's steps, if the polish can follow and has time to retry."""
-        problem, steps = self.problem, opening_length(self.problem)
-        if not (self._settings.polish and 0 < 2 * steps <= limit):
-            return 0
-        self._guess = guess(problem, self._estimate.point, self.scale.metric, steps)
-        self.outer_iterations = self.outer_iterations + 1
-        self._uncounted = steps - _ROUND_LENGTH  # They take the time of one round.
+        steps = self._polish.open(self._estimate, limit) if self._settings.polish else 0
+        if steps:
+            self._penalties.outer_iterations = self.outer_iterations + 1
         return steps
 
-    def review(self, live: Tensor, iterations: int, is_last: bool) -> Tensor:
-        """Judge AMP's better point, polish it if that is due, and look for failure."""
-        problem, tol = self.problem, self._settings.tol
-        iterations -= self._uncounted
-        if self._subproblem is not None:
-            self._estimate = Estimate.at(problem, self._better_point(), self.scale)
-            # Most games end in the first polish, which a rough scale serves as well.
-            for_steps = iterations > _ROUND_LENGTH or not self._settings.polish
-            self._estimate = self._estimate.refreshed(problem, live, tol, for_steps)
-            self.scale = self._estimate.scale  # Frees the old one before the polish.
-        is_due = iterations >= self._next_check
-        if is_due:
-            self._next_check = 2 * iterations
-        if self._settings.polish:
-            self._polish(live, iterations, is_due)
-        if problem.region.has_entropy and (solved := self._estimate.worst <= tol).any():
-            self._estimate = self._estimate.settled(problem, solved)
-
-        estimate = self._estimate
-        self.z, self.operator = estimate.point.z, estimate.point.operator
-        self.residuals, self.scale = estimate.residuals, estimate.scale
-        solved = estimate.worst <= tol
-        status = torch.full_like(solved, Status.SOLVED, dtype=torch.long)
-        if not (unsolved := live & ~solved).any():
-            return status
-        if not (iterations or is_last):  # So far, only the data can have failed.
-            status.masked_fill_(unsolved, Status.NON_FINITE)
-            status.masked_fill_(unsolved & (estimate.worst < torch.inf), RUNNING)
-            return status.masked_fill_(self._attempts.infeasible, Status.INFEASIBLE)
-        x, multipliers = problem.split(self.z)
-        status = self._watchdog.check(x, self.residuals, self.scale, iterations)
-        infeasible = self._attempts.infeasible
-        is_ending = is_last or (unsolved & (status != RUNNING)).any()
-        if problem.m and (is_due or is_ending) and (unsolved & ~infeasible).any():
-            growth = multipliers - self._multipliers
-            infeasible = infeasible | proves_infeasible(
-                problem, self.scale, x, growth, tol
+    def review(self, live: Tensor, iterations: int, ending: Status | None) -> Tensor:
+        """Polish AMP's point if that is due, ask the judge, and look for failure."""
+        problem, penalties = self.problem, self._penalties
+        if penalties.has_begun:
+            self._estimate = Estimate.at(
+                problem, penalties.better_point(), self._estimate.scale
             )
-        status = status.masked_fill(infeasible, Status.INFEASIBLE)
-        self._fall_back_on_best(~solved & ((status != RUNNING) | is_last))
-        return status.masked_fill(solved, Status.SOLVED)
-
-    def _fall_back_on_best(self, failed: Tensor) -> None:
-        """Give failed samples the best point of any review, not the last."""
-        best_z, best = self._best_z, self._best_residuals
-        is_worse = ~(
-            self.residuals.amax(-1, keepdim=True) <= best.amax(-1, keepdim=True)
+            # Most games end in the first attempt, which a rough scale serves as well.
+            if iterations > _ROUND_LENGTH or not self._settings.polish:
+                self._refresh(live)
+        is_due = live & (self._next_attempt <= iterations)
+        self._next_attempt = torch.where(
+            is_due, iterations + self._interval, self._next_attempt
         )
-        is_worse &= best.isfinite().all(-1, keepdim=True)
-        self._best_z = torch.where(is_worse, best_z, self.z)
-        self._best_residuals = torch.where(is_worse, best, self.residuals)
-        if (failed := failed & is_worse).any():
-            self.z = torch.where(failed, best_z, self.z)
-            self.residuals = torch.where(failed, best, self.residuals)
+        self._interval = torch.where(is_due, 2 * self._interval, self._interval)
 
-    def _polish(self, live: Tensor, iterations: int, is_due: bool) -> None:
-        self._estimate, moved = self._attempts.improve(
-            self.problem,
-            self._estimate,
-            live,
-            iterations,
-            is_due,
-            self.report,
-            self._origin,
+        claimed = is_promising = live & (self._estimate.worst <= self._promising)
+        self.z, self.residuals = self._estimate.point.z, self._estimate.residuals
+        if is_promising.any():
+            self.z = torch.where(is_promising, self._estimate.settled(problem), self.z)
+        near = is_promising | (
+            is_due & (self._escapes == 0) if iterations else live & self._is_warm
         )
-        self._jumped, self.newton_steps = self._jumped | moved, self._attempts.steps
+        polished = None
+        if self._settings.polish and (near | is_due).any():
+            share = penalties.share(problem.split(self._estimate.scale.metric)[0])
+            polished = self._polish.improve(
+                self._estimate, share, near, is_due, self.report
+            )
+            claimed = claimed | polished.is_close
+            self.z = torch.where(polished.is_close, polished.z, self.z)
 
-    def _origin(self) -> Tensor:
-        """Return the u, and so the active set, with which Newton's method begins."""
-        if self._guess is not None:
-            u, self._guess = self._guess, None
-            return u
-        point, step = self._estimate.point, self._estimate.scale.metric
-        if self._subproblem is not None:
-            # A step longer than AMP's would pin every variable of a stiff game.
-            share = largest(self._vi.metric / self.problem.split(step)[0])
-            step = step * (share / self.amp.lipschitz_f).clamp(max=1.0)
-        return torch.addcmul(point.z, step, point.operator, value=-1)
-
-    def _better_point(self) -> Candidate:
-        """Return the average or the last iterate, whichever has less error."""
-        subproblem, amp = self._subproblem, self.amp
-        assert subproblem is not None
-        average = subproblem.candidate(amp.average)
-        last = subproblem.candidate(amp.base, amp.value)
-        average_error, last_error = self._error(average), self._error(last)
-        prefers_last = ~(average_error <= last_error) & ~last_error.isnan()
-        self._inner_error = torch.where(prefers_last, last_error, average_error)
-        self._rounds = self._rounds + 1
-        return average.merge(prefers_last, last)
-
-    def _error(self, point: Candidate) -> Tensor:
-        """Return the subproblem's natural residual, in the metric."""
-        split = self.problem.split
-        x, slope, step = (
-            split(v)[0] for v in (point.z, point.operator, self.scale.metric)
+        status, escaped = (
+            torch.full_like(self._escapes, RUNNING),
+            torch.zeros_like(live),
         )
-        moved = self.problem.region.project(
-            torch.addcmul(x, step, slope, value=-1), step
+        if claimed.any():
+            verdict = self._judge(claimed)
+            status, escaped = (
+                self._status(verdict, iterations, ending),
+                verdict.can_descend,
+            )
+            self._promising = torch.where(
+                claimed & ~escaped,
+                self._promising.fmin(self._estimate.worst / 2),
+                self._promising,
+            )
+        if (running := live & (status == RUNNING)).any():
+            if polished is not None:
+                self._adopt(polished, running & ~escaped)
+            status = status.where(
+                ~running, self._failure(running, is_due, iterations, ending)
+            )
+        self.scale = self._estimate.scale
+        return status
+
+    def _refresh(self, live: Tensor) -> None:
+        """Measure the scale again where the point has moved, or AMP finds it wrong."""
+        estimate, amp = self._estimate, self.amp
+        drift = (amp.lipschitz_f + amp.lipschitz_g).log().abs() > math.log(_MAX_DRIFT)
+        stale = estimate.scale.is_stale(estimate.point.z, self.problem.n) | (
+            drift & (not self.problem.is_affine)
         )
-        return length((moved - x).mul_(step.rsqrt()))
+        self._estimate = estimate.refreshed(self.problem, live & stale)
+
+    def _judge(self, wanted: Tensor) -> Verdict:
+        """Judge ``z``; if that fails, also ``z`` with its smallest entries at zero.
+
+        Iterates only tend to an exact zero, whose terms all vanish with them.
+        """
+        problem, tol, scale = self.problem, self._settings.tol, self._estimate.scale
+        verdict = judge(problem, self.z, tol, wanted)
+        if (refused := wanted & ~(verdict.solved | verdict.can_descend)).any():
+            is_tiny = (
+                self.z.abs() <= tol * scale.size(self.z[:, : problem.n]) * scale.unit
+            )
+            if (
+                refused := refused & (is_tiny & (self.z != 0)).any(-1, keepdim=True)
+            ).any():
+                x, multipliers = problem.split(self.z.masked_fill(is_tiny, 0))
+                rounded = problem.join(problem.region.project(x), multipliers)
+                second = judge(problem, rounded, tol, refused)
+                is_better = second.solved | second.can_descend
+                verdict, self.z = (
+                    verdict.merge(is_better, second),
+                    torch.where(is_better, rounded, self.z),
+                )
+        self.residuals = torch.where(wanted, verdict.residuals, self.residuals)
+        return verdict
+
+    def _status(
+        self, verdict: Verdict, iterations: int, ending: Status | None
+    ) -> Tensor:
+        """Return what ``verdict`` makes of each sample, and leave the saddles."""
+        status = torch.full_like(self._escapes, RUNNING).masked_fill_(
+            verdict.solved, Status.SOLVED
+        )
+        if not verdict.can_descend.any():
+            return status
+        leaves = verdict.can_descend & (self._escapes < _MAX_ESCAPES) & (ending is None)
+        self._watchdog.remember(self.z, self.residuals, leaves)
+        self._jump(
+            self.problem.join(verdict.better, self.problem.split(self.z)[1]),
+            leaves,
+            True,
+        )
+        self._escapes = self._escapes + leaves
+        self._interval = self._interval.masked_fill(leaves, _ROUND_LENGTH)
+        self._next_attempt = self._next_attempt.masked_fill(
+            leaves, iterations + _ROUND_LENGTH
+        )
+        self._promising = self._promising.masked_fill(leaves, self._settings.tol)
+        self._watchdog.restart(leaves, iterations)
+        stuck = (
+            Status.SADDLE
+            if self.problem.has_costs
+            else ending or Status.ITERATION_LIMIT
+        )
+        return status.masked_fill_(verdict.can_descend & ~leaves, stuck)
+
+    def _adopt(self, polished: Polished, wanted: Tensor) -> None:
+        """Let AMP go on from Newton's point where that is far better than its own."""
+        if (wanted := wanted & polished.is_new).any():
+            # Far enough away, rounding hides a residual; AMP would never come back.
+            extent = largest(self.problem.split(polished.z)[0])
+            self._jump(
+                polished.z,
+                wanted & (extent < RUNAWAY * self._estimate.scale.reach),
+                False,
+            )
+
+    def _jump(self, z: Tensor, wanted: Tensor, is_forced: bool) -> None:
+        problem, old = self.problem, self._estimate
+        new = Estimate.at(problem, Candidate(z, problem.operator(z)), old.scale)
+        moved = wanted & ((new.worst < _WORTHWHILE * old.worst) | is_forced)
+        self._estimate = old.merge(moved, new).refreshed(problem, moved)
+        self._penalties.jumped = self._penalties.jumped | moved
+
+    def _failure(
+        self, running: Tensor, is_due: Tensor, iterations: int, ending: Status | None
+    ) -> Tensor:
+        """Return how each of the ``running`` samples has failed, or ``RUNNING``."""
+        problem, estimate, tol = self.problem, self._estimate, self._settings.tol
+        z, (x, multipliers) = estimate.point.z, problem.split(estimate.point.z)
+        self._watchdog.remember(z, estimate.residuals, running & (self._escapes == 0))
+        status = self._watchdog.check(x, estimate.worst, estimate.scale, iterations)
+        if ending is not None:
+            status.masked_fill_(status == RUNNING, ending)
+        infeasible = self._polish.infeasible
+        if problem.m and (running & ~infeasible & (is_due | (status != RUNNING))).any():
+            growth = multipliers - self._penalties.multipliers
+            infeasible = infeasible | proves_infeasible(problem, x, growth, tol)
+        status.masked_fill_(infeasible, Status.INFEASIBLE)
+        if (failed := running & (status != RUNNING)).any():
+            # The best point of any review is returned, and the judge has the last word.
+            self.z = torch.where(failed, self._watchdog.best_z, self.z)
+            verdict = judge(problem, self.z, tol, failed)
+            self.residuals = torch.where(failed, verdict.residuals, self.residuals)
+            is_saddle = (
+                verdict.can_descend
+                & (status == Status.ITERATION_LIMIT)
+                & problem.has_costs
+            )
+            status.masked_fill_(is_saddle, Status.SADDLE).masked_fill_(
+                verdict.solved, Status.SOLVED
+            )
+        return status
 
     def next_subproblem(self, live: Tensor) -> CompositeVI:
-        """Update where the subproblem is solved well enough, and restart AMP there."""
-        problem = self.problem
-        x, multipliers = problem.split(self.z)
-        step, dual_step = problem.split(self.scale.metric)
-        violation = (
-            length((multipliers - self._multipliers) * dual_step.rsqrt()) / self.penalty
+        """Update multipliers and penalties, and restart AMP where they have changed."""
+        estimate = self._estimate
+        return self._penalties.next_subproblem(
+            self.problem, estimate.point.z, estimate.scale, live
         )
-        # Solving further would be wasted: the multipliers' error is now the larger.
-        updated = (self._inner_error <= violation) & (violation > 0) & ~self._jumped
-        self._adapt_penalty(updated, violation)
-        updated, self._jumped = updated | self._jumped, torch.zeros_like(updated)
-        if self._settings.keeps_multipliers:
-            self._multipliers = torch.where(updated, multipliers, self._multipliers)
-        self.outer_iterations = self.outer_iterations + updated
-        self._rounds = self._rounds.masked_fill(updated, 0)
 
-        changed = updated
-        if self._subproblem is not None:
-            changed = updated | (step != self._vi.metric).any(-1, keepdim=True)
-        restarted = changed | self._has_decayed(changed)
-        subproblem = self._set_subproblem(step, self.penalty * dual_step)
-        if (restarted & live).any():
-            amp = self.amp
-            fresh = AmpState.at(
-                x, subproblem.operator(x), amp.lipschitz_f, amp.lipschitz_g
-            )
-            self.amp = amp.merge(restarted, fresh)
-        return self._vi
-
-    def _set_subproblem(self, step: Tensor, penalties: Tensor) -> Subproblem:
-        """Refill the same tensors in every round: a compiled step holds them."""
-        if self._subproblem is None:
-            is_split = self.problem.rows.has_potential
-            self._subproblem = Subproblem(
-                self.problem, self._multipliers.clone(), penalties, is_split
-            )
-            self._vi = self._subproblem.vi(step.clone())
-        else:
-            self._subproblem.multipliers.copy_(self._multipliers)
-            self._subproblem.penalties.copy_(penalties)
-            self._vi.metric.copy_(step)
-        return self._subproblem
-
-    def _has_decayed(self, changed: Tensor) -> Tensor:
-        """Tell where to restart, for linear convergence under an error bound."""
-        error, reference = self._inner_error, self._restart_error
-        is_first = reference.isinf()
-        has_decayed = ~is_first & (error <= _RESTART_DECAY * reference)
-        reference = torch.where(has_decayed | is_first, error, reference)
-        self._restart_error = reference.masked_fill(changed, torch.inf)
-        return has_decayed
-
-    def _adapt_penalty(self, updated: Tensor, violation: Tensor) -> None:
-        """Balance the loops: a larger penalty speeds the outer, slows the inner."""
-        if not updated.any():
-            return
-        progress = violation / self._last_violation
-        if self._settings.keeps_multipliers:
-            is_quick = self._rounds <= 3
-            factor = torch.ones_like(progress)
-            factor.masked_fill_((progress < 0.2) & ~is_quick, 0.5)
-            factor.masked_fill_(((progress > 0.5) & is_quick) | (progress > 0.9), 2)
-        else:
-            factor = torch.full_like(progress, 4)
-        most = 0.1 / torch.finfo(progress.dtype).eps ** 0.75
-        self.penalty = torch.where(updated, factor * self.penalty, self.penalty).clamp(
-            1e-3, most
-        )
-        self._last_violation = torch.where(updated, violation, self._last_violation)
-
-    def select(self, index: Tensor) -> Self:
-        """Return the schedule of the samples in ``index``."""
-        chosen = super().select(index)
-        if self._subproblem is not None:
-            chosen._subproblem = None
-            chosen._set_subproblem(
-                self._vi.metric[index], self._subproblem.penalties[index]
-            )
+    def narrowed(self, index: Tensor, problem: Problem) -> Self:
+        """Return the schedule of the samples in ``index``, which ``problem`` holds."""
+        chosen = super().narrowed(index, problem)
+        chosen._penalties = self._penalties.narrowed(index, problem)
+        chosen._polish = self._polish.narrowed(index, problem)
         return chosen

@@ -4,12 +4,12 @@ from typing import Any, ClassVar
 
 from torchgnep.differentiation.base import Differentiation
 from torchgnep.differentiation.implicit import Implicit
-from torchgnep.optimality.plan import LinearPlan, LinearSolverName
-from torchgnep.problem.problem import Problem
-from torchgnep.problem.scale import PRECISION
+from torchgnep.problem.linearization import Linearizer, LinearSolverName
+from torchgnep.problem.precision import TOLERANCE
 from torchgnep.solvers.adaptive import AdaptiveSchedule, Settings
 from torchgnep.solvers.outer import Loop, Outcome
-from torchgnep.solvers.solver import Monitors, OnFailure, Solver
+from torchgnep.solvers.reporting import OnFailure
+from torchgnep.solvers.solver import Monitors, Solver
 from torchgnep.solvers.start import Start
 from torchgnep.solvers.textbook.solver import TextbookSolver
 
@@ -30,6 +30,7 @@ class _AdaptiveSolver(Solver):
         compiled: bool = False,
         monitor: Monitors = None,
         linear_solver: LinearSolverName = "auto",
+        time_limit: float | None = None,
     ) -> None:
         super().__init__(
             max_iterations=max_iterations,
@@ -38,6 +39,7 @@ class _AdaptiveSolver(Solver):
             compiled=compiled,
             monitor=monitor,
             linear_solver=linear_solver,
+            time_limit=time_limit,
         )
         if tol is not None and not 0 < tol < 1:
             raise ValueError(
@@ -54,8 +56,9 @@ class _AdaptiveSolver(Solver):
         R_c.
 
         Args:
-            **options: ``backward``, ``on_failure``, ``compiled``, ``monitor`` and
-                ``linear_solver`` as in ``AMPAL``, and these, shown with defaults:
+            **options: ``backward``, ``on_failure``, ``compiled``, ``monitor``,
+                ``linear_solver`` and ``time_limit`` as in ``AMPAL``, and these, shown
+                with defaults:
 
         Keyword Args:
             tol (1e-4): The largest residual of a solved sample.
@@ -90,12 +93,10 @@ class _AdaptiveSolver(Solver):
         """
         return TextbookSolver(cls._keeps_multipliers, **options)
 
-    def _outcome(
-        self, problem: Problem, start: Start, plan: LinearPlan, loop: Loop
-    ) -> Outcome:
-        tol = self.tol or PRECISION[problem.template.dtype].tol
-        settings = Settings(tol, self.polish, self._keeps_multipliers, plan)
-        return loop.run(AdaptiveSchedule(problem, start, settings))
+    def _outcome(self, linearizer: Linearizer, start: Start, loop: Loop) -> Outcome:
+        tol = self.tol or TOLERANCE[start.x.dtype]
+        settings = Settings(tol, self.polish, self._keeps_multipliers)
+        return loop.run(AdaptiveSchedule(linearizer, start, settings, loop.budget))
 
     def extra_repr(self) -> str:
         """Return the main settings, for ``print(model)``."""
@@ -110,9 +111,10 @@ class AMPAL(_AdaptiveSolver):
     needed: step sizes, restarts and penalties adapt for each sample.
 
     Args:
-        tol: The largest residual of a solved sample, relative to the game's own scale.
+        tol: The share of its own terms that may be left of each force and constraint.
             By default 1e-8 in float64 and 1e-5 in float32.
-        max_iterations: The limit on inner iterations in all.
+        max_iterations: The limit on AMP's steps in all. Newton's method may take as
+            many, and at least 10, with 20 matrix-free products for each.
         polish: Whether to try Newton steps. Without them AMP converges alone.
         backward: ``Implicit()`` or ``Unrolled(steps)``.
         on_failure: ``"warn"``, ``"raise"`` or ``"ignore"``: what to do about unsolved
@@ -120,7 +122,10 @@ class AMPAL(_AdaptiveSolver):
         compiled: Whether to run the inner step through ``torch.compile``.
         monitor: A ``Monitor``, or a list of them.
         linear_solver: ``"dense"`` factors, a matrix-free ``"krylov"`` method, or
-            ``"auto"`` to choose by size. It serves the polish and the backward pass.
+            ``"auto"`` to choose by the game's structure. It serves the polish and the
+            backward pass.
+        time_limit: In seconds. The solve returns within a few steps of it, and the
+            samples that have not ended get ``Status.TIME_LIMIT``.
     """
 
     _keeps_multipliers = True

@@ -10,15 +10,14 @@ import torch
 from torch import Tensor
 
 from torchgnep.linalg.batched import PerSample
-from torchgnep.model.status import Status
+from torchgnep.model.status import RUNNING, Status
 from torchgnep.monitors.base import Progress
-from torchgnep.optimality.mirror_prox import CompositeVI
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.scale import Scale
+from torchgnep.solvers.amp.mirror_prox import CompositeVI
 from torchgnep.solvers.amp.steps import AmpState, StepRule, amp_step
+from torchgnep.solvers.budget import Budget
 from torchgnep.solvers.compilation import unchanged
-
-RUNNING = -1
 
 Advance = Callable[[AmpState], AmpState]
 
@@ -37,8 +36,7 @@ class Schedule(PerSample, ABC):
         outer_iterations: (B, 1).
         newton_steps: (B, 1).
         scale: The scale of the last review, if the schedule measures one.
-        operator: (B, n + m), the operator at ``z`` where that is solved, if known.
-        report: If set, it is to be told the residuals after each Newton step.
+        report: If set, it is to be told the residuals, (S, 3), after each Newton step.
     """
 
     problem: Problem
@@ -51,14 +49,14 @@ class Schedule(PerSample, ABC):
     outer_iterations: Tensor
     newton_steps: Tensor
     scale: Scale | None = None
-    operator: Tensor | None = None
     report: Callable[[Tensor], None] | None = None
 
     @abstractmethod
-    def review(self, live: Tensor, iterations: int, is_last: bool) -> Tensor:
+    def review(self, live: Tensor, iterations: int, ending: Status | None) -> Tensor:
         """Set ``z`` and ``residuals``; return each sample's ``Status``, or ``RUNNING``.
 
         Only the samples in ``live`` matter. Both it and the result are (B, 1).
+        In the last review, ``ending`` is the status of those that cannot go on.
         """
 
     @abstractmethod
@@ -69,10 +67,10 @@ class Schedule(PerSample, ABC):
         """Take some of ``limit`` steps in place of the first round; say how many."""
         return 0
 
-    def select(self, index: Tensor) -> Self:
-        """Return the schedule of the samples in ``index``."""
-        chosen = super().select(index)
-        chosen.problem = self.problem.select(index)
+    def narrowed(self, index: Tensor, problem: Problem) -> Self:
+        """Return the schedule of the samples in ``index``, which ``problem`` holds."""
+        chosen = self.select(index)
+        chosen.problem = problem
         return chosen
 
 
@@ -87,7 +85,6 @@ class Outcome(PerSample):
         counts: (B, 5), the counts of ``Stats`` in its order.
         step_sizes: (B, 3), the largest penalty and the two Lipschitz estimates.
         scale: The scale in which the sample was judged, if any.
-        operator: As in ``Schedule``.
     """
 
     z: Tensor
@@ -96,7 +93,6 @@ class Outcome(PerSample):
     counts: Tensor
     step_sizes: Tensor
     scale: Scale | None = None
-    operator: Tensor | None = None
 
     @classmethod
     def empty(cls, problem: Problem) -> "Outcome":
@@ -112,12 +108,12 @@ class Loop:
     """The outer loop, with the settings that all solvers have.
 
     Attributes:
-        max_iterations: The limit on inner iterations in all.
+        budget: The limits on iterations and time.
         accelerate: Wraps the inner step, to compile it.
         observe: Is told of every review.
     """
 
-    max_iterations: int
+    budget: Budget
     accelerate: Callable[[Advance], Advance]
     observe: Callable[[Progress], None] | None
 
@@ -130,16 +126,17 @@ class Loop:
         places = torch.arange(batch, device=device)
         live = torch.ones(batch, 1, dtype=torch.bool, device=device)
         outcome: Outcome | None = None
-        iterations, vi = 0, None
+        iterations, limit, vi = 0, self.budget.max_iterations, None
         while True:
-            is_last = iterations >= self.max_iterations
+            ending = Status.ITERATION_LIMIT if iterations >= limit else None
+            ending = Status.TIME_LIMIT if self.budget.is_late() else ending
             if self.observe is not None:
                 schedule.report = partial(
-                    self._report, schedule, live, live, iterations
+                    self._report, schedule, live, batch, iterations
                 )
-            status = schedule.review(live, iterations, is_last)
-            if is_last:
-                status = status.masked_fill(status == RUNNING, Status.ITERATION_LIMIT)
+            status = schedule.review(live, iterations, ending)
+            if ending is not None:
+                status = status.masked_fill(status == RUNNING, ending)
             ended = live & (status != RUNNING)
             if ended.any():
                 current = _snapshot(schedule, status, iterations)
@@ -148,53 +145,49 @@ class Loop:
                     current if outcome is None else outcome.put(places, ended, current)
                 )
             reviewed, live = live, live & ~ended
-            self._report(schedule, reviewed, live, iterations, schedule.residuals)
+            if self.observe is not None:
+                residuals = schedule.residuals[reviewed[:, 0]]
+                self._report(schedule, live, batch, iterations, residuals, reviewed)
             schedule.report = None
             if not (remaining := int(live.sum())):
                 assert outcome is not None
                 return outcome
 
             # New shapes would have to be compiled anew.
-            may_shrink = schedule.problem.can_select and self.accelerate is unchanged
-            if may_shrink and 2 * remaining <= len(live):
-                index = live[:, 0].nonzero()[:, 0]
-                schedule, places, live = (
-                    schedule.select(index),
-                    places[index],
-                    live[index],
-                )
-            if not iterations and (iterations := schedule.open(self.max_iterations)):
+            if self.accelerate is unchanged and 2 * remaining <= len(live):
+                index, problem = live[:, 0].nonzero()[:, 0], schedule.problem
+                if fewer := problem.select(index, schedule.z[:, : problem.n]):
+                    schedule = schedule.narrowed(index, fewer)
+                    places, live = places[index], live[index]
+            if not iterations and (iterations := schedule.open(limit)):
                 continue
             earlier, vi = vi, schedule.next_subproblem(live)
             if vi is not earlier:
                 advance = self.accelerate(partial(amp_step, vi, schedule.rule))
-            for _ in range(
-                min(schedule.round_length, self.max_iterations - iterations)
-            ):
+            for _ in range(min(schedule.round_length, limit - iterations)):
+                if self.budget.is_late():
+                    break
                 schedule.amp = advance(schedule.amp)
                 iterations += 1
 
     def _report(
         self,
         schedule: Schedule,
-        reviewed: Tensor,
         live: Tensor,
+        batch: int,
         iterations: int,
         residuals: Tensor,
+        reviewed: Tensor | None = None,
     ) -> None:
-        if self.observe is None:
-            return
+        assert self.observe is not None
         step_size = schedule.rule.parameters(schedule.amp)[1]
-        columns = [residuals, schedule.penalty.amax(-1, keepdim=True), step_size]
-        table = torch.cat(columns, -1)[reviewed[:, 0]]
-        worst = table[:, :3].nan_to_num(0).amax(0).tolist()
-        typical = table[:, 3:].nanmedian(0).values.tolist()
-        samples, running = schedule.problem.layout.batch, int(live.sum())
-        self.observe(
-            Progress(
-                iterations, self.max_iterations, samples, running, *worst, *typical
-            )
-        )
+        table = torch.cat([schedule.penalty.amax(-1, keepdim=True), step_size], -1)
+        rows = table[(live if reviewed is None else reviewed)[:, 0]]
+        worst = residuals.nan_to_num(0).amax(0).tolist()
+        # Sorting puts NaN last. A median along an axis has no deterministic GPU kernel.
+        typical = rows.sort(0).values[(len(rows) - 1) // 2].tolist()
+        limit, running = self.budget.max_iterations, int(live.sum())
+        self.observe(Progress(iterations, limit, batch, running, *worst, *typical))
 
 
 def _snapshot(schedule: Schedule, status: Tensor, iterations: int) -> Outcome:
@@ -215,5 +208,4 @@ def _snapshot(schedule: Schedule, status: Tensor, iterations: int) -> Outcome:
         counted,
         step_sizes,
         schedule.scale,
-        schedule.operator,
     )

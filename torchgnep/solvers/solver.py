@@ -1,41 +1,44 @@
 """What all solver modules share: from a game to a differentiable solution."""
 
-import sys
 import time
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import partial
-from typing import Literal, cast, get_args
+from numbers import Real
+from typing import cast, get_args
 
 import torch
 from torch import Tensor, nn
 
 from torchgnep.differentiation.attach import attach
 from torchgnep.differentiation.base import Differentiation
+from torchgnep.judge.causes import likely_causes
 from torchgnep.model.game import Game
 from torchgnep.model.solution import Residuals, Solution, Stats
-from torchgnep.model.status import (
-    SolveError,
-    SolveWarning,
-    Status,
-    describe_failures,
-    name_samples,
-)
+from torchgnep.model.status import Status, describe_failures
 from torchgnep.monitors.base import Monitor, Progress
-from torchgnep.optimality.plan import LinearPlan, LinearSolverName
+from torchgnep.problem.conditions import Conditions
+from torchgnep.problem.linearization import (
+    Linearizer,
+    LinearSolverName,
+    check_affordable,
+)
 from torchgnep.problem.problem import Problem
+from torchgnep.solvers.budget import Budget
 from torchgnep.solvers.compilation import Compiler, unchanged
 from torchgnep.solvers.isolation import isolated
 from torchgnep.solvers.outer import Loop, Outcome
+from torchgnep.solvers.reporting import BackwardReport, OnFailure, complain
 from torchgnep.solvers.start import Point, Start, read_start
 
-OnFailure = Literal["warn", "raise", "ignore"]
 Monitors = Monitor | Sequence[Monitor] | None
 
 
 class Solver(nn.Module, ABC):
     """A module that holds settings, and nothing of any game. See ``AMPAL``."""
+
+    # Solvers that were pickled without the setting find it here.
+    time_limit: float | None = None
 
     def __init__(
         self,
@@ -46,12 +49,19 @@ class Solver(nn.Module, ABC):
         compiled: bool,
         monitor: Monitors,
         linear_solver: LinearSolverName,
+        time_limit: float | None,
     ) -> None:
         super().__init__()
         _check_choice("on_failure", on_failure, get_args(OnFailure))
         _check_choice("linear_solver", linear_solver, get_args(LinearSolverName))
         if not isinstance(max_iterations, int) or max_iterations < 0:
             raise ValueError(f"max_iterations is {max_iterations!r}. Pass an int >= 0.")
+        if time_limit is not None and not (
+            isinstance(time_limit, Real) and time_limit >= 0
+        ):
+            raise ValueError(
+                f"time_limit is {time_limit!r}. Pass seconds >= 0, or None."
+            )
         if not isinstance(backward, Differentiation):
             raise TypeError(
                 f"backward is {backward!r}. Pass Implicit() or Unrolled(steps)."
@@ -62,6 +72,7 @@ class Solver(nn.Module, ABC):
         self.compiled = compiled
         self.monitor = monitor
         self.linear_solver = linear_solver
+        self.time_limit = time_limit
         if not all(isinstance(entry, Monitor) for entry in self._monitors()):
             raise TypeError(
                 f"monitor is {monitor!r}. Pass a Monitor, such as "
@@ -74,9 +85,7 @@ class Solver(nn.Module, ABC):
         return [] if self.monitor is None else [cast(Monitor, self.monitor)]
 
     @abstractmethod
-    def _outcome(
-        self, problem: Problem, start: Start, plan: LinearPlan, loop: Loop
-    ) -> Outcome:
+    def _outcome(self, linearizer: Linearizer, start: Start, loop: Loop) -> Outcome:
         """Run ``loop`` on this solver's schedule."""
 
     # The loop branches on its data at every turn; a compiled model calls it as it is.
@@ -102,41 +111,55 @@ class Solver(nn.Module, ABC):
                 monitor.on_start()
                 started.append(monitor)
             with isolated():
-                solution = self._solve(game, start, monitors)
+                budget = Budget(self.max_iterations, self.time_limit, began)
+                solution, complaint = self._solve(game, start, monitors, budget)
         finally:
             for monitor in started:
                 observed = None if solution is None else solution.detach()
                 monitor.on_end(observed, time.perf_counter() - began)
-        if self.on_failure != "ignore" and solution.status.any():
-            _complain(self.on_failure, describe_failures(solution.status))
+        if complaint:
+            complain(self.on_failure, complaint)
         return solution
 
     def _solve(
-        self, game: Game, start: Point | None, monitors: list[Monitor]
-    ) -> Solution:
+        self, game: Game, start: Point | None, monitors: list[Monitor], budget: Budget
+    ) -> tuple[Solution, str]:
+        """Return the solution, and what to tell of its failures."""
         problem = Problem(game)
+        check_affordable(self.linear_solver, problem)
         accelerate = Compiler(problem.work) if self.compiled else unchanged
-        plan = LinearPlan.choose(self.linear_solver, problem, accelerate)
+        linearizer = Linearizer(Conditions(problem), self.linear_solver, accelerate)
         observe = partial(_broadcast, monitors) if monitors else None
-        loop = Loop(self.max_iterations, accelerate, observe)
         with torch.no_grad():
-            first = read_start(problem, start)
-            outcome = (
-                self._outcome(problem, first, plan, loop)
-                if problem.batch
-                else Outcome.empty(problem)
-            )
+            first, outcome = read_start(problem, start), Outcome.empty(problem)
+            if problem.batch:
+                outcome = self._outcome(
+                    linearizer, first, Loop(budget, accelerate, observe)
+                )
             del first
             problem.audit_answer(problem.split(outcome.z)[0])
+            is_told = self.on_failure != "ignore" and outcome.status.any()
+            complaint = _complaint(problem, outcome, budget) if is_told else ""
         z = outcome.z
         if torch.is_grad_enabled():
-            report = partial(
-                _report_backward, self.on_failure, monitors, game.batch_shape
-            )
+            report = BackwardReport(self.on_failure, monitors, game.batch_shape)
             solved = outcome.status == Status.SOLVED
-            known = outcome.scale, outcome.operator
-            z = attach(self.backward, problem, plan, z, solved, *known, report)
-        return _solution(problem, outcome, z)
+            z = attach(self.backward, linearizer, z, solved, outcome.scale, report)
+        return _solution(problem, outcome, z), complaint
+
+
+def _complaint(problem: Problem, outcome: Outcome, budget: Budget) -> str:
+    causes, iterations = [], outcome.counts[:, 1:2]
+    if (failed := outcome.status == Status.ITERATION_LIMIT).any():
+        causes = likely_causes(
+            problem,
+            outcome.z,
+            outcome.residuals,
+            iterations,
+            budget.max_iterations,
+            failed,
+        )
+    return describe_failures(outcome.status.reshape(problem.layout.batch_shape), causes)
 
 
 def _solution(problem: Problem, outcome: Outcome, z: Tensor) -> Solution:
@@ -159,51 +182,6 @@ def _solution(problem: Problem, outcome: Outcome, z: Tensor) -> Solution:
 def _broadcast(monitors: list[Monitor], progress: Progress) -> None:
     for monitor in monitors:
         monitor.on_progress(progress)
-
-
-def _report_backward(
-    on_failure: OnFailure,
-    monitors: list[Monitor],
-    batch_shape: tuple[int, ...],
-    residuals: Tensor,
-    inexact: Tensor,
-    ambiguous: Tensor,
-) -> None:
-    for monitor in monitors:
-        monitor.on_backward(float(residuals.max()), int(inexact.sum()))
-    if on_failure != "ignore" and inexact.any():
-        _complain(
-            on_failure,
-            f"The backward solve of {name_samples(inexact.reshape(batch_shape))} "
-            f"missed its tolerance (relative residual {residuals.max():.1e}), so the "
-            "gradient is a finite approximation. If the equilibrium is not unique, add "
-            "a small strongly convex cost; else raise Implicit(max_iterations=) or use "
-            "float64.",
-        )
-    if on_failure != "ignore" and ambiguous.any():
-        _complain(
-            on_failure,
-            f"The gradient of {name_samples(ambiguous.reshape(batch_shape))} may be "
-            "wrong: it depends on multipliers that are not unique, since curved "
-            "constraints touch at the solution. Remove the one that is redundant.",
-        )
-
-
-def _complain(on_failure: OnFailure, message: str) -> None:
-    if on_failure == "raise":
-        raise SolveError(message)
-    warnings.warn(message, SolveWarning, stacklevel=_callers_level())
-
-
-def _callers_level() -> int:
-    """Return the stack level, from our caller, of the nearest line of the user's."""
-    level, frame = 1, sys._getframe(1)
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in (
-        "torch",
-        "torchgnep",
-    ):
-        level, frame = level + 1, frame.f_back
-    return level
 
 
 def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchgnep.linalg.batched import dot, length, times
-from torchgnep.optimality.mirror_prox import extragradient
-from torchgnep.problem.problem import Problem
-from torchgnep.solvers.amp.subproblem import Candidate
+from torchgnep.linalg.matrices import DenseMatrix
+from torchgnep.problem.linearization import Linearizer
+from torchgnep.solvers.amp.mirror_prox import extragradient
 
 # The leading step's share of the step. Near this one, the longest steps are stable.
 _LEAD = 0.7
@@ -26,27 +26,29 @@ _FIRST_STEP = 0.5
 _CHECKS = frozenset([2, 10, 26, 48, 70])
 
 
-def opening_length(problem: Problem) -> int:
+def opening_length(linearizer: Linearizer) -> int:
     """Return the number of steps, which is 0 for a game that they do not suit.
 
     The larger the game, the more steps one Newton step is worth.
     """
-    if not problem.has_matrix or problem.region.coupled:
+    conditions = linearizer.conditions
+    if conditions.temperature is not None or not isinstance(
+        linearizer.constant, DenseMatrix
+    ):
         return 0
-    return min(26 + problem.n + problem.m, 90)
+    return min(26 + conditions.size, 90)
 
 
-def guess(problem: Problem, start: Candidate, metric: Tensor, steps: int) -> Tensor:
-    """Take ``steps`` steps from ``start``; return the u at which Newton's may begin.
+def guess(linearizer: Linearizer, w: Tensor, metric: Tensor, steps: int) -> Tensor:
+    """Take ``steps`` steps from ``w``; return the u at which Newton's may begin.
 
-    Shapes: ``metric`` and the result are (B, n + m).
+    Shapes: ``w``, ``metric`` and the result are (B, N).
     """
-    affine, bounds = problem.affine, problem.bounds
-    assert affine is not None
-    product = _rough_product(affine.matrix)
-    lower, upper = bounds.lower.float(), bounds.upper.float()
-    offset = affine.capped(affine.offset).float()
-    metric, base, value = metric.float(), start.z.float(), start.operator.float()
+    conditions, matrix = linearizer.conditions, linearizer.constant
+    assert matrix is not None
+    product = _rough_product(matrix.values)
+    lower, upper = conditions.lower.float(), conditions.upper.float()
+    offset, metric, base = linearizer.offset.float(), metric.float(), w.float()
     # Clamping is faster without broadcasting.
     lower, upper = (bound.expand_as(base).contiguous() for bound in (lower, upper))
 
@@ -56,6 +58,7 @@ def guess(problem: Problem, start: Candidate, metric: Tensor, steps: int) -> Ten
     def project(u: Tensor, step: Tensor) -> Tensor:
         return u.clamp_(lower, upper)
 
+    value = operator(base)
     z, step, weight = base, _FIRST_STEP * metric, metric.rsqrt()
     for count in range(1, steps + 1):
         last, last_value = z, value
@@ -63,10 +66,10 @@ def guess(problem: Problem, start: Candidate, metric: Tensor, steps: int) -> Ten
         if count in _CHECKS:
             move, change = (z - last).mul_(weight), (value - last_value).div_(weight)
             step = torch.fmin(step, _stable_step(move, change) * metric)
-    problem.work.gradient_evaluations += steps
+    conditions.problem.work.gradient_evaluations += steps
     # Overflow means a game far from monotone, or beyond the range of float32.
     u = torch.addcmul(z, metric, value, value=-1).nan_to_num_(0.0, 0.0, 0.0)
-    return u.to(start.z)
+    return u.to(w)
 
 
 def _stable_step(move: Tensor, change: Tensor) -> Tensor:

@@ -7,7 +7,10 @@ import torch
 from torch import Tensor
 
 from torchgnep.linalg.batched import PerSample, length
-from torchgnep.optimality.mirror_prox import CompositeVI, Step, mirror_prox_step
+from torchgnep.solvers.amp.mirror_prox import CompositeVI, Step, mirror_prox_step
+
+# Just below 1, which is the load of any step that lands where the forces are zero.
+_MAX_LOAD = 0.95
 
 
 @dataclass
@@ -87,7 +90,7 @@ class AdaptiveRule(StepRule):
         load = gamma * (alpha * slope_g + gamma * slope_f.square())
         # The sum is NaN or infinite if any of its terms is.
         is_finite = (load + 0 * value.sum(-1, keepdim=True)).isfinite()
-        accepted = is_finite & (load <= 1)
+        accepted = is_finite & (load <= _MAX_LOAD)
         slopes = torch.cat([slope_f, slope_g], dim=-1)
         known = torch.cat([state.lipschitz_f, state.lipschitz_g], dim=-1)
         # Estimates sink slowly, or fast if far too high, and rise at once. The cap on

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchgnep.linalg.batched import PerSample
-from torchgnep.optimality.mirror_prox import CompositeVI
 from torchgnep.problem.problem import Problem
+from torchgnep.solvers.amp.mirror_prox import CompositeVI
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""Ends the samples that are going nowhere."""
+"""Ends the samples that are going nowhere, and keeps the best point of each."""
 
 from dataclasses import dataclass
 
@@ -6,51 +6,71 @@ import torch
 from torch import Tensor
 
 from torchgnep.linalg.batched import PerSample, largest
-from torchgnep.model.status import Status
+from torchgnep.model.status import RUNNING, Status
 from torchgnep.problem.scale import Scale
-from torchgnep.solvers.outer import RUNNING
 
-# A sample has stalled after this many iterations without progress, or as many as it
-# had used before, if that is more.
-_STALL_ITERATIONS = 2000
+# A sample has stalled after this many iterations without progress, or this share of
+# those that it had used before: the slowest rate of AMP makes progress sooner.
+_STALL_ITERATIONS, _STALL_SHARE = 2000, 0.6
+# Progress is a residual below this share of that at the last progress.
+_PROGRESS = 0.8
 # A point this many natural lengths away has run off.
 RUNAWAY = 1e6
+# So has a stalled one that is this many away, and has grown by half while it stalled.
+_ADRIFT = 100.0
 
 
 @dataclass
 class Watchdog(PerSample):
-    """Remembers each sample's last progress. All are (B, 1).
+    """Remembers each sample's last progress. All but ``best_z`` are (B, 1).
 
     Attributes:
-        best: The residual at that time.
+        record: The residual at that time.
         when: The iterations at that time.
         size: The size of the point at that time.
+        best_z: (B, n + m), the point with the least residual of all.
+        least: That residual.
     """
 
-    best: Tensor
+    record: Tensor
     when: Tensor
     size: Tensor
+    best_z: Tensor
+    least: Tensor
 
     @classmethod
-    def at(cls, x: Tensor) -> "Watchdog":
-        """Return the watchdog of a solve that starts at ``x``."""
+    def at(cls, z: Tensor, x: Tensor) -> "Watchdog":
+        """Return the watchdog of a solve that starts at z = (x, multipliers)."""
         size = largest(x)
-        return cls(torch.full_like(size, torch.inf), torch.zeros_like(size), size)
+        never = torch.full_like(size, torch.inf)
+        return cls(never, torch.zeros_like(size), size, z, never)
 
-    def check(
-        self, x: Tensor, residuals: Tensor, scale: Scale, iterations: int
-    ) -> Tensor:
+    def remember(self, z: Tensor, residuals: Tensor, wanted: Tensor) -> None:
+        """Keep ``z`` where it is ``wanted`` and the best so far."""
+        worst = residuals.amax(-1, keepdim=True)
+        is_best = wanted & (worst <= self.least)
+        self.best_z = torch.where(is_best, z, self.best_z)
+        self.least = torch.where(is_best, worst, self.least)
+
+    def restart(self, wanted: Tensor, iterations: int) -> None:
+        """Count progress anew where ``wanted``, and let a later saddle be best."""
+        self.record = self.record.masked_fill(wanted, torch.inf)
+        self.least = self.least.masked_fill(wanted, torch.inf)
+        self.when = self.when.masked_fill(wanted, iterations)
+
+    def check(self, x: Tensor, worst: Tensor, scale: Scale, iterations: int) -> Tensor:
         """Return the failure of each sample, or ``RUNNING``, (B, 1)."""
-        worst, size = residuals.amax(-1, keepdim=True), largest(x)
-        progressed = worst < 0.8 * self.best
-        self.best = torch.where(progressed, worst, self.best)
+        size, progressed = largest(x), worst < _PROGRESS * self.record
+        self.record = torch.where(progressed, worst, self.record)
         self.when = self.when.masked_fill(progressed, iterations)
         self.size = torch.where(progressed, size, self.size)
 
-        stalled = iterations - self.when >= self.when.clamp(min=_STALL_ITERATIONS)
-        drifting = (size > 1.5 * self.size) & (size > 100 * scale.reach)
+        stalled = iterations - self.when >= (_STALL_SHARE * self.when).clamp(
+            min=_STALL_ITERATIONS
+        )
+        drifting = (size > 1.5 * self.size) & (size > _ADRIFT * scale.reach)
         drifting |= size > RUNAWAY * scale.reach
-        exploded = size * torch.finfo(x.dtype).eps > 100 * scale.reach
+        exploded = size * torch.finfo(x.dtype).eps > _ADRIFT * scale.reach
         status = torch.full_like(stalled, RUNNING, dtype=torch.long)
         status.masked_fill_(stalled, Status.ITERATION_LIMIT)
         status.masked_fill_(~worst.isfinite(), Status.NON_FINITE)

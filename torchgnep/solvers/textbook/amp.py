@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgnep.model.domains import Box, Domain
-from torchgnep.optimality.mirror_prox import CompositeVI
+from torchgnep.solvers.amp.mirror_prox import CompositeVI
 from torchgnep.solvers.amp.steps import AmpState, amp_step
 from torchgnep.solvers.textbook.checks import check_count, check_number
 from torchgnep.solvers.textbook.rules import theorem_rule

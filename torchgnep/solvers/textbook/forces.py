@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torchgnep.linalg.batched import largest, length
-from torchgnep.optimality.mirror_prox import CompositeVI
 from torchgnep.problem.derivatives import GraphJacobian
 from torchgnep.problem.problem import Problem
+from torchgnep.solvers.amp.mirror_prox import CompositeVI
 from torchgnep.solvers.amp.steps import AdaptiveRule, AmpState, amp_step
 
 _POWER_STEPS = 100

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torchgnep.judge.absolute import absolute_residuals, stationarity
 from torchgnep.linalg.batched import largest, length
-from torchgnep.model.status import Status
-from torchgnep.optimality.mirror_prox import CompositeVI
+from torchgnep.model.status import RUNNING, Status
 from torchgnep.problem.problem import Problem
+from torchgnep.solvers.amp.mirror_prox import CompositeVI
 from torchgnep.solvers.amp.steps import AdaptiveRule, AmpState
 from torchgnep.solvers.amp.subproblem import Candidate, Subproblem
-from torchgnep.solvers.outer import RUNNING, Schedule
+from torchgnep.solvers.outer import Schedule
 from torchgnep.solvers.start import Start, defined_start
 from torchgnep.solvers.textbook.forces import (
     least_squares_multipliers,
@@ -98,19 +98,19 @@ class TextbookSchedule(Schedule):
         )
         self._vi = self._subproblem.vi(torch.ones_like(self._x))
 
-    def select(self, index: Tensor) -> Self:
-        """Return the schedule of the samples in ``index``."""
-        chosen = super().select(index)
+    def narrowed(self, index: Tensor, problem: Problem) -> Self:
+        """Return the schedule of the samples in ``index``, which ``problem`` holds."""
+        chosen = super().narrowed(index, problem)
         chosen._pose_subproblem()
         return chosen
 
-    def review(self, live: Tensor, iterations: int, is_last: bool) -> Tensor:
+    def review(self, live: Tensor, iterations: int, ending: Status | None) -> Tensor:
         """Where a subproblem has ended, test the residuals and the limits."""
         settings = self._settings
         if iterations:
             self._steps = self._steps + self.round_length
             self._choose_point()
-            self._is_between = live & (self._has_ended() | is_last)
+            self._is_between = live & (self._has_ended() | (ending is not None))
             if not self._is_between.any():
                 return torch.full_like(self._steps, RUNNING)
             self._judge()

@@ -10,10 +10,12 @@ from torchgnep.differentiation.implicit import Implicit
 from torchgnep.model.game import Game
 from torchgnep.model.solution import Solution
 from torchgnep.monitors.base import Monitor
-from torchgnep.optimality.plan import LinearPlan, LinearSolverName
+from torchgnep.problem.linearization import Linearizer, LinearSolverName
 from torchgnep.problem.problem import Problem
+from torchgnep.solvers.budget import Budget
 from torchgnep.solvers.outer import Loop, Outcome
-from torchgnep.solvers.solver import Monitors, OnFailure, Solver
+from torchgnep.solvers.reporting import OnFailure
+from torchgnep.solvers.solver import Monitors, Solver
 from torchgnep.solvers.start import Point, Start, defined_start
 from torchgnep.solvers.textbook.penalties import check_names, is_per_player
 from torchgnep.solvers.textbook.rewriting import Rewriting
@@ -36,13 +38,16 @@ class TextbookSolver(Solver):
         compiled: bool = False,
         monitor: Monitors = None,
         linear_solver: LinearSolverName = "auto",
+        time_limit: float | None = None,
         **options: Any,
     ) -> None:
         known = [field.name for field in fields(Settings)]
         if unknown := [name for name in options if name not in known]:
             raise TypeError(
                 f"textbook() has no option {unknown[0]!r}. Besides backward, "
-                f"on_failure, compiled, monitor and linear_solver, it takes {known}."
+                "on_failure, compiled, monitor, linear_solver and time_limit, it "
+                "takes "
+                f" {known}."
             )
         settings = Settings(**options)
         super().__init__(
@@ -52,13 +57,14 @@ class TextbookSolver(Solver):
             compiled=compiled,
             monitor=monitor,
             linear_solver=linear_solver,
+            time_limit=time_limit,
         )
         self._settings = settings
         self._keeps_multipliers = keeps_multipliers
 
     def _solve(
-        self, game: Game, start: Point | None, monitors: list[Monitor]
-    ) -> Solution:
+        self, game: Game, start: Point | None, monitors: list[Monitor], budget: Budget
+    ) -> tuple[Solution, str]:
         problem = Problem(game)
         check_names(problem, self._settings)
         rewriting = Rewriting(
@@ -71,13 +77,12 @@ class TextbookSolver(Solver):
                 zeros = problem.template.new_zeros(problem.batch, problem.n)
                 x = defined_start(problem, zeros)[0]
             start = x.reshape(*game.batch_shape, problem.n)
-        solution = super()._solve(rewriting.game, start, monitors)
+        solution, complaint = super()._solve(rewriting.game, start, monitors, budget)
         solution.multipliers = rewriting.multipliers(solution.multipliers)
-        return solution
+        return solution, complaint
 
-    def _outcome(
-        self, problem: Problem, start: Start, plan: LinearPlan, loop: Loop
-    ) -> Outcome:
+    def _outcome(self, linearizer: Linearizer, start: Start, loop: Loop) -> Outcome:
+        problem = linearizer.conditions.problem
         return loop.run(
             TextbookSchedule(problem, start, self._settings, self._keeps_multipliers)
         )

@@ -1,0 +1,147 @@
+"""The moves that the rows leave open to a player who deviates alone."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchgnep.judge.balance import Balance
+from torchgnep.judge.terms import Terms
+from torchgnep.linalg import direct
+from torchgnep.linalg.assembly import Assembler, Block
+from torchgnep.linalg.batched import join_data
+from torchgnep.linalg.matrices import DenseMatrix, Matrix, Pattern, SparseMatrix, take
+from torchgnep.linalg.scaling import Scaling
+from torchgnep.linalg.systems import FactoredSystem
+from torchgnep.problem.own_hessian import Owners
+from torchgnep.problem.row_groups import with_scaled_columns
+
+# A move keeps to a row if it changes it by less than this share of its terms.
+_ON_ROW = 1e-4
+# The accuracy of a projection, and the ridge for rows that depend on each other.
+_ACCURACY = 1e-10
+
+
+@dataclass
+class OwnRows:
+    """The linearised rows and sets, with a copy of each for every owner that it binds.
+
+    Attributes:
+        matrix: (copies, n). A copy has the entries of its owner alone.
+        owner: (copies,).
+        room: (B, copies), by how much each may rise.
+        is_held: (B, copies), where it has a price, and so may not fall either.
+        is_set: (copies,), true for built-in sets, which a projection enforces.
+    """
+
+    owners: Owners
+    matrix: SparseMatrix
+    owner: Tensor
+    room: Tensor
+    is_held: Tensor
+    is_set: Tensor
+
+    @classmethod
+    def of(cls, terms: Terms, balance: Balance, owners: Owners) -> "OwnRows | None":
+        """Return the rows at the point of ``terms``; None if they are too large."""
+        problem, x, sets = terms.problem, terms.x, terms.problem.region.rows
+        matrices: list[Matrix] = []
+        for group in problem.rows.groups:
+            if (J := group.jacobian(x.to(problem.template))) is None:
+                return None
+            matrices.append(
+                with_scaled_columns(
+                    J, None if group.weights is None else group.weights.sign()
+                )
+            )
+        is_held = balance.tight & ((terms.multipliers > 0) | (problem.rows.floor < 0))
+        room = (-terms.rows).masked_fill_(balance.tight, 0)
+        if sets is not None:
+            matrices.append(sets.jacobian(x))
+            is_held = torch.cat([is_held, (balance.prices > 0) | (sets.floor < 0)], -1)
+            spare = -sets.values(x)
+            room = torch.cat(
+                [room, spare.masked_fill_(spare <= _ON_ROW * sets.limit, 0)], -1
+            )
+        rows, columns, values, first = [owners.of[:0]], [owners.of[:0]], [x[:1, :0]], 0
+        for matrix in map(_sparse, matrices):
+            rows.append(matrix.pattern.rows + first)
+            columns.append(matrix.pattern.columns)
+            values.append(matrix.values.to(x))
+            first += matrix.shape[0]
+        pairs = torch.cat(rows) * owners.count + owners.of[torch.cat(columns)]
+        pairs, copies = pairs.unique(return_inverse=True)
+        pattern, row = (
+            Pattern(copies, torch.cat(columns), (len(pairs), problem.n)),
+            pairs // owners.count,
+        )
+        matrix = SparseMatrix(pattern, join_data(values, -1))
+        return cls(
+            owners,
+            matrix,
+            pairs % owners.count,
+            take(room, row),
+            take(is_held, row),
+            row >= problem.m,
+        )
+
+    @property
+    def bind(self) -> bool:
+        """Whether any row is held."""
+        return bool(self.is_held.any())
+
+    def projection(self, scale: Tensor) -> Callable[[Tensor], Tensor]:
+        """Return the projection onto the v for which ``scale * v`` keeps held rows."""
+        A, n = with_scaled_columns(self.matrix, scale), scale.shape[1]
+        norms = A.with_values(A.values.square()).product(torch.ones_like(scale))
+        K = Assembler()(
+            [Block(A, 0, n, transposed=True), Block(A, n, 0, sign=-1)],
+            n + norms.shape[1],
+        )
+        if (factorizer := direct.choose(K, len(scale), n)) is None:
+            return torch.zeros_like
+        is_held, ones = self.is_held & (norms > 0), torch.ones_like(scale)
+        factors = torch.cat([ones, norms.rsqrt().masked_fill_(~is_held, 1)], -1)
+        system = FactoredSystem(
+            K,
+            factorizer,
+            torch.cat([ones, torch.zeros_like(norms)], -1),
+            torch.cat([scale > 0, is_held], -1),
+            Scaling(factors, factors),
+            _ACCURACY * ones[:, :1],
+            _ON_ROW,
+        )
+        zeros = torch.zeros_like(norms)
+        return lambda v: (
+            system.solve(torch.cat([v, zeros], -1), _ACCURACY)
+            .y[:, :n]
+            .nan_to_num(0, 0, 0)
+        )
+
+    def holding(self, direction: Tensor) -> "OwnRows":
+        """Return the rows, with those held too that block ``direction`` at once."""
+        blocks = (self.room == 0) & (self.matrix.product(direction) > 0)
+        return replace(self, is_held=self.is_held | blocks)
+
+    def allow(self, move: Tensor) -> Tensor:
+        """Tell which owners keep to their rows with this move, (B, owners)."""
+        change = self.matrix.product(move)
+        blur = self.owners.spread(self.owners.maxima(move.abs())) * _ON_ROW
+        slack = _ON_ROW * self.matrix.with_values(self.matrix.values.abs()).product(
+            move.abs() + blur
+        )
+        # Leaving a priced inequality is allowed, but the Lagrangian would hide its
+        # cost.
+        breaks = torch.where(self.is_held, change.abs(), change - self.room) > slack
+        count = move.new_zeros(len(move), self.owners.count)
+        return count.index_add_(1, self.owner, (breaks & ~self.is_set).to(move)) == 0
+
+
+def _sparse(matrix: Matrix) -> SparseMatrix:
+    if not isinstance(matrix, DenseMatrix):
+        return matrix
+    rows, columns = (matrix.values != 0).any(0).nonzero().unbind(-1)
+    return SparseMatrix(
+        Pattern(rows, columns, matrix.shape), matrix.values[:, rows, columns]
+    )

@@ -1,1 +1,0 @@
-"""The optimality conditions of a game: values, scale, linearisation, linear solves."""

@@ -1,0 +1,156 @@
+"""The blocks of the Jacobian K, from a game's matrices and from its callbacks."""
+
+import copy
+
+import torch
+from torch import Tensor
+
+from torchgnep.linalg.assembly import Block
+from torchgnep.linalg.matrices import DenseMatrix, Matrix, Pattern, SparseMatrix, take
+from torchgnep.problem.conditions import Conditions, Evaluation
+from torchgnep.problem.derivatives import GraphJacobian
+from torchgnep.problem.field import AffineField
+from torchgnep.problem.problem import Problem
+from torchgnep.problem.row_groups import FunctionRows, with_scaled_columns
+from torchgnep.problem.structure.jacobians import Jacobians
+
+Graph = tuple[Tensor, Tensor]
+
+
+class BlockFinder:
+    """Finds the blocks at each point of one solve. If it ``must``, at any cost."""
+
+    def __init__(self, must: bool) -> None:
+        self._must = must
+        self._forces = Jacobians(lifts_sums=not must, must=must)
+        self._projections = Jacobians(lifts_sums=False, must=must)
+        self._diagonals: dict[int, Pattern] = {}
+
+    def select(self, index: Tensor) -> "BlockFinder":
+        """Return the finder for the samples in ``index``."""
+        chosen = copy.copy(self)
+        chosen._forces = self._forces.select(index)
+        chosen._projections = self._projections.select(index)
+        return chosen
+
+    def blocks(
+        self, conditions: Conditions, at: Evaluation | None
+    ) -> tuple[list[Block], int] | None:
+        """Return the blocks and the size of K, or None if one has no explicit form.
+
+        ``at`` may be None if the conditions are affine.
+        """
+        problem, n, size = conditions.problem, conditions.n, conditions.size
+        counted = [self._forces, self._projections]
+        counted += [
+            g.jacobians for g in problem.rows.groups if isinstance(g, FunctionRows)
+        ]
+        before = sum(each.products for each in counted)
+        try:
+            H = self._hessian(problem, at)
+            rows = None if H is None else self._rows(conditions, at)
+            custom = None if rows is None else self._custom(conditions, at)
+        finally:
+            problem.work.jacobian_products += sum(e.products for e in counted) - before
+        if H is None or rows is None or custom is None:
+            return None
+        places: int | Tensor = 0
+        if lifted := H.shape[0] - n:
+            places = torch.arange(n + lifted, device=conditions.lower.device)
+            places[n:] += size - n
+        blocks = [Block(_held(conditions, H), places, places), *rows, *custom]
+        if conditions.compliance is not None:
+            blocks.append(Block(self._diagonal(conditions.compliance), n, n))
+        return blocks, size + lifted
+
+    def _hessian(self, problem: Problem, at: Evaluation | None) -> Matrix | None:
+        if isinstance(problem.field, AffineField) and problem.is_affine:
+            return problem.field.M.fast
+        assert at is not None
+
+        def generic() -> Graph:
+            x = problem.region.generic_point(at.x).requires_grad_()
+            multipliers = problem.noise(1, problem.m).abs().expand(len(x), -1)
+            return problem.forces(x, multipliers)[0], x
+
+        return self._forces.at(at.slope, at.x, generic)
+
+    def _rows(
+        self, conditions: Conditions, at: Evaluation | None
+    ) -> list[Block] | None:
+        problem, blocks, first = conditions.problem, [], conditions.n
+        x = conditions.lower if at is None else at.x
+        with torch.enable_grad():
+            parts = (
+                problem.rows.split(at.rows) if at else [None] * len(problem.rows.groups)
+            )
+        for group, values in zip(problem.rows.groups, parts, strict=True):
+            if (J := group.jacobian(x, values)) is None:
+                if not self._must or values is None:
+                    return None
+                J = DenseMatrix(GraphJacobian(values, x).matrix().nan_to_num(0, 0, 0))
+            plain = _held(conditions, J)
+            felt = (
+                plain
+                if group.weights is None
+                else _held(conditions, with_scaled_columns(J, group.weights))
+            )
+            blocks += [
+                Block(felt, 0, first, transposed=True),
+                Block(plain, first, 0, sign=-1),
+            ]
+            first += group.size
+        if conditions.sets is not None:
+            A = conditions.sets.jacobian(
+                x if at is None else conditions.gathered(x.detach())
+            )
+            A = A.with_values(A.values.detach())
+            blocks += [Block(A, 0, first, transposed=True), Block(A, first, 0, sign=-1)]
+        return blocks
+
+    def _custom(
+        self, conditions: Conditions, at: Evaluation | None
+    ) -> list[Block] | None:
+        """Return [[0, I], [D - I, D t]], with D the derivative of the projection."""
+        if not (count := conditions.sizes[3]):
+            return []
+        assert at is not None and at.shifted is not None and at.projected is not None
+        problem, custom, shifted = conditions.problem, conditions.custom, at.shifted
+
+        def generic() -> Graph:
+            u = (
+                (shifted.detach() + 3 * problem.noise(1))
+                .nan_to_num(0, 0, 0)
+                .requires_grad_()
+            )
+            return take(problem.region.project_custom(u, torch.ones_like(u)), custom), u
+
+        with torch.enable_grad():
+            projected = take(at.projected, custom)
+        if (D := self._projections.at(projected, shifted, generic)) is None:
+            return None
+        D, first = _held(conditions, D), conditions.size - count
+        ones = self._diagonal(conditions.lower.new_ones(1, count))
+        # Columns of other variables are zero, and may go anywhere.
+        own = torch.arange(first, conditions.size, device=custom.device)
+        columns = custom.new_full((conditions.n,), first).index_copy_(0, custom, own)
+        return [
+            Block(ones, custom, first),
+            Block(ones, first, custom, sign=-1),
+            Block(D, first, 0),
+            Block(with_scaled_columns(D, conditions.custom_step), first, columns),
+        ]
+
+    def _diagonal(self, values: Tensor) -> Matrix:
+        size = values.shape[1]
+        if size not in self._diagonals:
+            index = torch.arange(size, device=values.device)
+            self._diagonals[size] = Pattern(index, index, (size, size))
+        return SparseMatrix(self._diagonals[size], values)
+
+
+def _held(conditions: Conditions, matrix: Matrix) -> Matrix:
+    """Return the matrices of the samples that ``conditions`` hold, in their dtype."""
+    if conditions.places is not None:
+        matrix = matrix.select(conditions.places)
+    return matrix.with_values(matrix.values.to(conditions.dtype))

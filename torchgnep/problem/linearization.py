@@ -1,0 +1,326 @@
+"""The Jacobian K of the optimality conditions, and linear systems with it.
+
+    K = [[H, (W J).T, A.T], [-J, 0, 0], [-A, 0, 0]]
+
+H is the derivative of the players' forces. K is formed from the structure that the
+data and the callbacks show; where that would cost too much, only its products are.
+"""
+
+import copy
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from torchgnep.linalg import direct
+from torchgnep.linalg.assembly import Assembler, Block
+from torchgnep.linalg.batched import length
+from torchgnep.linalg.dense import DenseLU
+from torchgnep.linalg.factors import Factorizer
+from torchgnep.linalg.krylov import Effort, Product
+from torchgnep.linalg.matrices import DenseMatrix, Matrix
+from torchgnep.linalg.scaling import Scaling, bordered, equilibrated, largest_entries
+from torchgnep.linalg.systems import FactoredSystem, KrylovSystem, System
+from torchgnep.problem.blocks import BlockFinder
+from torchgnep.problem.conditions import Conditions, Evaluation
+from torchgnep.problem.derivatives import GraphJacobian
+from torchgnep.problem.problem import Problem
+
+LinearSolverName = Literal["auto", "dense", "krylov"]
+
+# The most numbers in a batch of Jacobians that are dense at the user's wish.
+MAX_DENSE_ENTRIES = 2**28
+# Beyond this many unknowns, the search for structure costs more than a whole solve.
+_MAX_STRUCTURED_SIZE = 2**19
+# Below this many numbers, a shared matrix may be copied for each sample.
+_FREE_ENTRIES = 2**26
+# Without a matrix, a batch up to this size is scaled by products with random vectors,
+# where they show it to be off by more than their own scatter could explain.
+_MAX_PROBED_ENTRIES, _PROBED_SLACK = 2**15, 1e3
+# Two estimates of a diagonal may differ by this share, or it is no good stand-in.
+_AGREEMENT = 0.3
+# The most by which it may raise a step. A softer variable is held by something else.
+_MAX_BALANCE = 1e3
+
+
+def check_affordable(name: LinearSolverName, problem: Problem) -> None:
+    """Refuse dense Jacobians that cannot fit in memory."""
+    size = problem.n + problem.m
+    if name == "dense" and (entries := problem.batch * size**2) > MAX_DENSE_ENTRIES:
+        raise ValueError(
+            f"linear_solver='dense' needs {problem.batch} Jacobians of {size} x "
+            f"{size}, {entries:.1e} numbers; the limit is {MAX_DENSE_ENTRIES:.1e}. "
+            "Use linear_solver='auto' or 'krylov', or a smaller batch."
+        )
+
+
+class Linearizer:
+    """Linearises the conditions of one solve, and keeps what does not change in it.
+
+    Attributes:
+        accelerate: Wraps a matrix-free product that is about to be used many times.
+        is_explicit: False once K is known to have no affordable explicit form.
+    """
+
+    def __init__(
+        self,
+        conditions: Conditions,
+        name: LinearSolverName,
+        accelerate: Callable[[Product], Product],
+    ) -> None:
+        self.conditions, self.accelerate = conditions, accelerate
+        self._name, self._is_dense = name, name == "dense"
+        is_small = (
+            conditions.problem.is_affine or conditions.size <= _MAX_STRUCTURED_SIZE
+        )
+        self.is_explicit = self._is_dense or (name == "auto" and is_small)
+        self._finder, self._assembler = BlockFinder(self._is_dense), Assembler()
+        self._form: object = None
+        self._factorizer: Factorizer | None = None
+
+    def at(self, w: Tensor) -> "Linearization":
+        """Evaluate G at ``w``, ready to form K there."""
+        if self.constant is not None:
+            return Linearization(self, w, self.constant.product(w).add_(self.offset))
+        with torch.enable_grad():
+            point = w.detach().requires_grad_()
+            return self.recorded(point, self.conditions.evaluate(point))
+
+    def recorded(self, w: Tensor, evaluation: Evaluation) -> "Linearization":
+        """Return the linearisation from G with its graph to ``w``."""
+        return Linearization(self, w, evaluation.value.detach(), evaluation)
+
+    @cached_property
+    def constant(self) -> Matrix | None:
+        """K, if the game is given by matrices alone and K can be factored."""
+        return self.matrix(None) if self.conditions.is_affine else None
+
+    @cached_property
+    def offset(self) -> Tensor:
+        """G at 0."""
+        zeros = self.conditions.lower.new_zeros(
+            self.conditions.batch, self.conditions.size
+        )
+        return self.conditions.evaluate(zeros).value
+
+    def matrix(self, evaluation: Evaluation | None) -> Matrix | None:
+        """Return K, bordered by any lifted sums; None if it costs too much."""
+        found = self.is_explicit and self._finder.blocks(self.conditions, evaluation)
+        if not found or not (self._is_dense or _is_affordable(found[0])):
+            return None
+        matrix = self._assembler(*found)
+        if self._is_dense:
+            self._factorizer = DenseLU()
+            return DenseMatrix(matrix.dense())
+        form = matrix.shape if isinstance(matrix, DenseMatrix) else matrix.pattern
+        if form != self._form:
+            batch, primal = self.conditions.batch, self.conditions.n
+            self._form, self._factorizer = form, direct.choose(matrix, batch, primal)
+        self.is_explicit = self._factorizer is not None
+        return matrix if self.is_explicit else None
+
+    def of(self, conditions: Conditions) -> "Linearizer":
+        """Return a new linearizer with the same settings, for other conditions."""
+        return Linearizer(conditions, self._name, self.accelerate)
+
+    def select(self, index: Tensor, w: Tensor) -> "Linearizer":
+        """Return the same for the samples in ``index``; ``w`` is the point now."""
+        return self._with(self.conditions.select(index, w), index)
+
+    def narrowed(self, index: Tensor, problem: Problem) -> "Linearizer":
+        """Return the same for the samples in ``index``, which ``problem`` holds."""
+        return self._with(self.conditions.narrowed(index, problem), index)
+
+    def _with(self, conditions: Conditions, index: Tensor) -> "Linearizer":
+        chosen, places = copy.copy(self), self.conditions.places
+        chosen.conditions = conditions
+        if conditions.problem is not self.conditions.problem:
+            chosen._finder = self._finder.select(
+                index if places is None else places[index]
+            )
+        if (constant := vars(self).get("constant")) is not None:
+            chosen.constant, chosen.offset = constant.select(index), self.offset[index]
+        return chosen
+
+
+def _is_affordable(blocks: list[Block]) -> bool:
+    """Tell whether assembly would not copy a large shared matrix for each sample."""
+    values = [block.matrix.values for block in blocks]
+    entries = max(map(len, values)) * sum(v[0].numel() for v in values)
+    return entries <= max(_FREE_ENTRIES, 8 * sum(v.numel() for v in values))
+
+
+class Linearization:
+    """G, without the entropy, and K at one point. Callbacks are not called again."""
+
+    def __init__(
+        self,
+        linearizer: Linearizer,
+        w: Tensor,
+        value: Tensor,
+        evaluation: Evaluation | None = None,
+    ) -> None:
+        self.w, self.value = w.detach(), value
+        self._linearizer, self._conditions = linearizer, linearizer.conditions
+        self._point, self._evaluation = w, evaluation
+
+    @cached_property
+    def force(self) -> Tensor:
+        """G, with the entropy."""
+        if self._conditions.temperature is None:
+            return self.value
+        return self.value + self._conditions.entropy(self.w)
+
+    @cached_property
+    def matrix(self) -> Matrix | None:
+        """K without ``domain_curvature``, unless only its products are known."""
+        linearizer, is_affine = self._linearizer, self._conditions.is_affine
+        matrix = (
+            linearizer.constant if is_affine else linearizer.matrix(self._evaluation)
+        )
+        self._factorizer = linearizer._factorizer
+        return matrix
+
+    @cached_property
+    def graph(self) -> GraphJacobian:
+        """K by autograd."""
+        assert self._evaluation is not None
+        return GraphJacobian(self._evaluation.value, self._point)
+
+    def product(self, v: Tensor) -> Tensor:
+        """Return ``K @ v`` by autograd."""
+        self._conditions.problem.work.jacobian_products += 1
+        return self.graph.product(v).nan_to_num(0, 0, 0)
+
+    def transposed(self, v: Tensor) -> Tensor:
+        """Return ``K.T @ v`` by autograd."""
+        self._conditions.problem.work.jacobian_products += 1
+        return self.graph.transposed(v).nan_to_num(0, 0, 0)
+
+    @cached_property
+    def _sizes(self) -> Matrix:
+        assert self.matrix is not None
+        return self.matrix.with_values(self.matrix.values.abs())
+
+    def term_sizes(self, v: Tensor, transpose: bool = False) -> Tensor:
+        """Return about ``|K| @ v``, or with the transpose, for ``v >= 0``."""
+        conditions, product = self._conditions, "transposed" if transpose else "product"
+        if self.matrix is None:
+            signs = conditions.problem.noise(0, conditions.size)
+            plain, mixed = (getattr(self, product)(u).abs_() for u in (v, v * signs))
+            return torch.maximum(plain, mixed)
+        multiply: Product = getattr(self._sizes, product)
+        if not (extra := self.matrix.shape[0] - conditions.size):
+            return multiply(v)
+        sums = multiply(torch.nn.functional.pad(v, (0, extra)))[:, -extra:]
+        return multiply(torch.cat([v, sums], -1))[:, :-extra]
+
+    @cached_property
+    def force_sizes(self) -> Tensor:
+        """The size of the terms that add up to each entry of ``force``."""
+        sizes, temperature = self.term_sizes(self.w.abs()), self._conditions.temperature
+        return sizes if temperature is None else sizes.add_(temperature)
+
+    def equilibrated(self, scaling: Scaling, free: Tensor | None = None) -> Scaling:
+        """Fit ``scaling`` to K, or to its rows and columns that are ``free``."""
+        if self.matrix is not None:
+            return equilibrated(partial(largest_entries, self._sizes), scaling, free)
+        if self.w.numel() <= _MAX_PROBED_ENTRIES:
+            return equilibrated(self._probed_sizes, scaling, free, _PROBED_SLACK)
+        return scaling
+
+    def _probed_sizes(self, scaling: Scaling) -> tuple[Tensor, Tensor]:
+        """Estimate the rows' and the columns' norms from products with random signs."""
+        noise, size = self._conditions.problem.noise, self._conditions.size
+        rows, columns = (
+            torch.maximum(
+                *(product(factors * noise(seed, size)).abs_() for seed in (0, 1))
+            )
+            for product, factors in (
+                (self.product, scaling.right),
+                (self.transposed, scaling.left),
+            )
+        )
+        return rows, columns
+
+    def balanced(self, scaling: Scaling) -> Scaling:
+        """Return the scaling that suits GMRES on a population, if there is one."""
+        if self.matrix is not None or not self._conditions.problem.game._populations:
+            return scaling
+        root = self._balance(scaling).sqrt_()
+        return Scaling(scaling.left * root, root.mul_(scaling.right))
+
+    def _balance(self, scaling: Scaling) -> Tensor:
+        """Return factors that even out a population's diagonal, if it is dominant.
+
+        Such a Jacobian is often a diagonal plus terms through the members' totals,
+        which a random vector with zero totals does not feel.
+        """
+        problem, factors, diagonals = (
+            self._conditions.problem,
+            torch.ones_like(self.w),
+            [],
+        )
+        spans = {
+            name: problem.layout.slices[name] for name in problem.game._populations
+        }
+        for seed in (0, 1):
+            probe = scaling.right * self._conditions.padded(problem.noise(seed))
+            for name, own in spans.items():
+                members = probe[:, own].unflatten(
+                    1, (problem.layout.shapes[name][0], -1)
+                )
+                members -= members.mean(1, keepdim=True)
+            diagonal = (self.product(probe) / probe).mul_(scaling.step)
+            diagonals.append(diagonal.abs_().nan_to_num_(0, 0))
+        for own in spans.values():
+            first, second = (diagonal[:, own] for diagonal in diagonals)
+            agrees = length(first - second) <= _AGREEMENT * length(first)
+            diagonal = torch.maximum(first, second).mul_(agrees)
+            relative = diagonal.amax(-1, keepdim=True) / diagonal
+            factors[:, own] = relative.nan_to_num_(1, 1).clamp_(max=_MAX_BALANCE)
+        return factors
+
+    def system(
+        self,
+        diagonal: Tensor | None,
+        free: Tensor,
+        scaling: Scaling,
+        ridge: Tensor,
+        effort: Effort,
+    ) -> System:
+        """Return the system of ``K + diag(diagonal)`` on the ``free`` entries."""
+        conditions = self._conditions
+        own = self._entropy_curvature if self.matrix is None else self.domain_curvature
+        diagonal = own if diagonal is None else diagonal + own
+        if self.matrix is None:
+            accelerate = self._linearizer.accelerate
+            return KrylovSystem(
+                self, diagonal, free, scaling, ridge, effort, accelerate
+            )
+        if self.matrix.shape[0] > conditions.size:
+            scaling = bordered(self._sizes, scaling)
+        assert self._factorizer is not None
+        return FactoredSystem(
+            self.matrix, self._factorizer, diagonal, free, scaling, ridge, effort.enough
+        )
+
+    @property
+    def _entropy_curvature(self) -> Tensor:
+        w, temperature = self.w, self._conditions.temperature
+        if temperature is None:
+            return w.new_zeros(()).expand_as(w)
+        # The floor keeps products of scaled entries from overflowing.
+        return temperature / w.abs().clamp_(min=torch.finfo(w.dtype).tiny ** 0.75)
+
+    @property
+    def domain_curvature(self) -> Tensor:
+        """The diagonal that entropy and balls add to ``matrix``, (B, N)."""
+        conditions, sets = self._conditions, self._conditions.sets
+        if sets is None or sets.bend is None:
+            return self._entropy_curvature
+        return self._entropy_curvature + conditions.padded(
+            sets.curvature(conditions.split(self.w)[2])
+        )

@@ -1,0 +1,138 @@
+"""How each player's Lagrangian bends when that player alone moves."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchgnep.linalg.matrices import DenseMatrix, Matrix, add_up, take
+from torchgnep.problem.derivatives import GraphJacobian
+from torchgnep.problem.problem import Problem
+from torchgnep.problem.structure.jacobians import Jacobians
+
+
+class Owners:
+    """Which player, or member of a population, owns each variable.
+
+    Attributes:
+        of: (n,), the owners' numbers.
+        count: The number of owners.
+        has_cost: (n,), whether the owner states a cost.
+        largest: The most variables of any owner with a cost.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        game, device = problem.game, problem.template.device
+        sizes = [(player._members or (1,))[0] for player in game.players.values()]
+        widths = [
+            size // members
+            for size, members in zip(problem.layout.sizes.values(), sizes, strict=True)
+        ]
+        self.count = sum(sizes)
+        each = torch.tensor(widths, device=device).repeat_interleave(
+            torch.tensor(sizes, device=device)
+        )
+        self.of = torch.arange(self.count, device=device).repeat_interleave(each)
+        self.has_cost = problem.region.mask(_with_costs(problem))
+        self.largest = max(
+            w for w, p in zip(widths, game.players.values(), strict=True) if p.cost
+        )
+
+    def sums(self, v: Tensor) -> Tensor:
+        """Add up each owner's entries: (B, n) to (B, count)."""
+        return add_up(v, self.of, self.count)
+
+    def maxima(self, v: Tensor) -> Tensor:
+        """Return each owner's largest entry of ``v >= 0``, (B, count)."""
+        zeros = v.new_zeros(len(v), self.count)
+        return zeros.scatter_reduce_(1, self.of.expand_as(v), v, "amax")
+
+    def spread(self, v: Tensor) -> Tensor:
+        """Give each entry its owner's value: (B, count) to (B, n)."""
+        return take(v, self.of)
+
+
+def _with_costs(problem: Problem) -> list[str]:
+    """Return the players who state a cost."""
+    return [
+        name for name, player in problem.game.players.items() if player.cost is not None
+    ]
+
+
+def own_gradients(problem: Problem, x: Tensor, own: Tensor) -> Tensor:
+    """Return each cost's gradient, (B, n), if its owner alone moves from x to ``own``.
+
+    It is zero for players without a cost, and has a graph if ``own`` has one.
+    """
+    values = problem.layout.split(x.detach())
+    with torch.enable_grad():
+        point = own if own.requires_grad else own.detach().requires_grad_()
+        moved = problem.layout.split(point)
+        costs = [
+            problem.callbacks.cost(name, values, moved[name])
+            for name in _with_costs(problem)
+        ]
+    problem.work.gradient_evaluations += 1
+    ones = [torch.ones_like(cost) for cost in costs]
+    return torch.autograd.grad(costs, point, ones, create_graph=own.requires_grad)[0]
+
+
+class OwnHessian:
+    """The owners' diagonal blocks of the Hessian of the Lagrangian, at one point."""
+
+    def __init__(self, problem: Problem, owners: Owners, z: Tensor) -> None:
+        self._problem, self._owners = problem, owners
+        self._x, self._multipliers = problem.split(z.detach())
+        point = self._x.clone().requires_grad_()
+        self._costs = GraphJacobian(own_gradients(problem, self._x, point), point)
+
+    def of_costs(self, v: Tensor) -> Tensor:
+        """Return the costs' part times ``v``, (B, n)."""
+        return self._costs.transposed(v.to(self._x)).nan_to_num(0, 0, 0).to(v)
+
+    def of_rows(self, v: Tensor) -> Tensor:
+        """Return the part of the rows, weighted by their multipliers, times ``v``."""
+        return (
+            torch.zeros_like(v)
+            if self._rows is None
+            else self._rows.product(v.to(self._x)).to(v)
+        )
+
+    def of_rows_jointly(self, v: Tensor) -> Tensor:
+        """Return that part with the blocks between owners, which takes no matrix."""
+        if self._problem.rows.is_linear:
+            return torch.zeros_like(v)
+        graph = GraphJacobian(*self._row_forces(self._x, self._multipliers))
+        return graph.transposed(v).nan_to_num(0, 0, 0)
+
+    def _row_forces(self, x: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            point = x.detach().requires_grad_()
+            return self._problem.rows.linearize(point)[1](multipliers, True), point
+
+    @cached_property
+    def _rows(self) -> Matrix | None:
+        """That part; None if it is zero, or too large and dense to form."""
+        problem, of = self._problem, self._owners.of
+        if problem.rows.is_linear or not self._multipliers.any():
+            return None
+
+        force, point = self._row_forces(self._x, self._multipliers)
+        if (
+            not GraphJacobian(force, point)
+            .transposed(problem.noise(0).expand_as(point))
+            .any()
+        ):
+            return None
+        others = problem.noise(1, problem.m).abs().expand_as(self._multipliers)
+        matrix = Jacobians(lifts_sums=False).at(
+            force,
+            point,
+            lambda: self._row_forces(problem.region.generic_point(self._x), others),
+        )
+        if matrix is None:
+            return None
+        if isinstance(matrix, DenseMatrix):
+            return matrix.with_values(matrix.values * (of[:, None] == of))
+        is_own = of[matrix.pattern.rows] == of[matrix.pattern.columns]
+        return matrix.with_values(matrix.values * is_own)

@@ -1,0 +1,35 @@
+"""The limits on the work of one solve."""
+
+import math
+import time
+
+# Newton's method may take as many steps as AMP, but always enough for a warm start.
+_LEAST_NEWTON_STEPS = 10
+# It may take this many Jacobian products in GMRES for each of those steps.
+_PRODUCTS_PER_STEP = 20
+
+
+class Budget:
+    """Counts Newton steps and GMRES products against the limit, and watches the clock.
+
+    Attributes:
+        max_iterations: The limit on AMP's steps, from which the others follow.
+        newton_steps: Those that are left.
+        products: Those that are left.
+    """
+
+    def __init__(
+        self, max_iterations: int, time_limit: float | None, began: float
+    ) -> None:
+        self.max_iterations = max_iterations
+        self.newton_steps = max(max_iterations, _LEAST_NEWTON_STEPS)
+        self.products = _PRODUCTS_PER_STEP * self.newton_steps
+        self._deadline = math.inf if time_limit is None else began + time_limit
+
+    def is_late(self) -> bool:
+        """Tell whether the time is up."""
+        return time.perf_counter() > self._deadline
+
+    def is_spent(self) -> bool:
+        """Tell whether Newton's method must stop."""
+        return self.newton_steps <= 0 or self.products <= 0 or self.is_late()

@@ -1,0 +1,231 @@
+"""The primal-dual interior path, with Mehrotra's predictor and corrector (1992).
+
+It needs no guess of the active set, so it takes a few dozen steps however degenerate a
+monotone game is. Games that are not affine need the ``safeguards`` too.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchgnep.linalg.batched import PerSample, length
+from torchgnep.linalg.systems import System
+from torchgnep.problem.linearization import Linearization
+from torchgnep.solvers.newton.path import Direction, PathPoint
+from torchgnep.solvers.newton.safeguards import (
+    FIRST_SHIFT,
+    SHIFT_FACTOR,
+    cut_back,
+    has_wrong_sign,
+    lacking_curvature,
+    shifted,
+)
+from torchgnep.solvers.newton.workspace import Workspace, iterate
+
+_MAX_STEPS = 200
+# A step goes at most this share of the way to the boundary.
+_TO_BOUNDARY = 0.995
+# The path has jammed if so many steps fail to cut mu and the residual to this share.
+_PATIENCE, _PROGRESS = 8, 0.9
+# The second-order term of a predictor that gets less far than this is scaled down.
+_SHORT_STEP = 0.2
+# Mu may fall to this share of the relative residual, and no further.
+_LEAD = 0.1
+# For so many steps without progress, curved rows may raise the residual by this factor.
+_LENIENT_STEPS, _LEEWAY = 6, 10.0
+# The most times that one step is found anew with a larger shift.
+_MAX_RESHIFTS = 6
+# Once two steps agree on the active set, the path may end this much further out.
+_SETTLED = 1e4
+
+
+@dataclass
+class Walk(PerSample):
+    """A point on the path, and how the way there went. All but two are (B, 1).
+
+    Attributes:
+        pinned: (B, sides, N), the bounds that look active.
+        first_residual: The scaled residual at the start, which counts as 1.
+        record: The least sum of mu and the relative residual, when it last fell much.
+        failures: The steps since then.
+        is_monotone: False once a step has shown that the game is not.
+        is_concave: True once a step has shown that a player's cost is not convex.
+        has_arrived: Whether the point is as accurate as was asked.
+        distance: Its relative distance from a solution.
+        leeway: By how much it may be less so, since the active set has settled.
+    """
+
+    point: PathPoint
+    pinned: Tensor
+    first_residual: Tensor
+    shift: Tensor
+    record: Tensor
+    failures: Tensor
+    steps: Tensor
+    is_monotone: Tensor
+    is_concave: Tensor
+    has_arrived: Tensor
+    leeway: Tensor
+    distance: Tensor
+
+    @property
+    def w(self) -> Tensor:
+        """The point, (B, N)."""
+        return self.point.w
+
+    @classmethod
+    def start(cls, space: Workspace, point: PathPoint) -> "Walk":
+        """Begin at ``point``."""
+        depth = point.depth
+        residual = point.residual(space.at(point.w).force) * space.scaling.left
+        zero, count = torch.zeros_like(depth), torch.zeros_like(depth, dtype=torch.long)
+        first = torch.maximum(length(residual), depth)
+        return cls(
+            point,
+            point.gap < 0,
+            first,
+            zero,
+            zero + torch.inf,
+            count,
+            count,
+            zero == 0,
+            zero > 0,
+            zero > 0,
+            zero + 1,
+            zero + 1,
+        )
+
+
+def follow_path(space: Workspace, walk: Walk, going: Tensor, accuracy: float) -> Walk:
+    """Step where ``going`` until the distance is ``accuracy``, or steps jam."""
+    walk = replace(walk, leeway=torch.ones_like(walk.leeway))
+    return iterate(partial(_step, accuracy=accuracy), space, walk, going)
+
+
+def _step(
+    space: Workspace, walk: Walk, going: Tensor, accuracy: float
+) -> tuple[Walk, Tensor]:
+    point, at = walk.point, space.at(walk.w)
+    residual, mu = point.residual(at.force), point.mu()
+    remaining = length(residual * space.scaling.left) / walk.first_residual
+    if walk.steps.any():
+        space.tell(at, going)
+    distance = torch.where(going, point.distance(space, residual), walk.distance)
+    has_arrived = torch.where(
+        going, distance <= accuracy * walk.leeway, walk.has_arrived
+    )
+    progressed = mu + remaining < _PROGRESS * walk.record
+    walk = replace(
+        walk,
+        record=torch.where(progressed, mu + remaining, walk.record),
+        failures=(walk.failures + going).masked_fill_(progressed, 0),
+        has_arrived=has_arrived,
+        distance=distance,
+    )
+    going = (
+        going & ~has_arrived & (walk.failures <= _PATIENCE) & (walk.steps < _MAX_STEPS)
+    )
+    going &= remaining < torch.inf
+    if space.budget.is_spent() or not going.any():
+        return walk, torch.zeros_like(going)
+
+    direction, pinned, after = _downhill(space, walk, at, going, mu, remaining)
+    going = going & direction.w.isfinite().all(-1, keepdim=True)
+    direction = Direction(*(part.nan_to_num(0, 0, 0) for part in direction))
+    step = (_TO_BOUNDARY * point.longest(direction)).clamp_(max=1).mul_(going)
+    shift = after.shift
+    if space.conditions.is_affine:
+        moved = point.advanced(space, direction, step)
+    else:
+        # Curved rows swell the residual of a good step (the Maratos effect).
+        is_curved = not space.conditions.problem.rows.is_linear
+        leeway = torch.where((walk.failures < _LENIENT_STEPS) & is_curved, _LEEWAY, 1.0)
+        moved, shift = cut_back(
+            space, point, direction, step, shift, walk.first_residual, leeway
+        )
+    # On the way down from a saddle the residual rises, and that is no jam.
+    is_descent = after.is_concave & (after.shift > FIRST_SHIFT) & (shift < after.shift)
+    is_settled = (pinned == walk.pinned).flatten(1).all(1, keepdim=True)
+    return replace(
+        after,
+        point=moved,
+        pinned=torch.where(going[..., None], pinned, walk.pinned),
+        leeway=torch.where(is_settled, _SETTLED, 1.0).to(shift),
+        shift=shift,
+        failures=walk.failures.masked_fill(is_descent, 0),
+        steps=walk.steps + going,
+    ), going
+
+
+def _downhill(
+    space: Workspace,
+    walk: Walk,
+    at: Linearization,
+    going: Tensor,
+    mu: Tensor,
+    remaining: Tensor,
+) -> tuple[Direction, Tensor, Walk]:
+    """Return a direction on which players with costs descend, shifting if need be."""
+    point, free = walk.point, walk.point.free & going
+    for _ in range(_MAX_RESHIFTS):
+        diagonal = point.barrier() + shifted(space, walk.shift)
+        system = space.system(at, diagonal, free, torch.zeros_like(mu))
+        direction, pinned = _predict_and_correct(
+            space, system, point, at, going, mu, remaining
+        )
+        bends_down = going & space.bends_down(direction.w, system.response(direction.w))
+        walk = replace(walk, is_monotone=walk.is_monotone & ~bends_down)
+        if not (
+            space.conditions.problem.has_costs and (going & ~walk.is_monotone).any()
+        ):
+            break
+        lacking = torch.zeros_like(mu)
+        if bends_down.any():
+            lacking = lacking_curvature(space, at, direction.w, diagonal).mul_(
+                bends_down
+            )
+        if not (is_uphill := (lacking > 0) | (going & has_wrong_sign(system))).any():
+            break
+        raised = torch.maximum(walk.shift + 2 * lacking, SHIFT_FACTOR * walk.shift)
+        shift = torch.where(is_uphill, raised.clamp_(min=10 * FIRST_SHIFT), walk.shift)
+        walk = replace(walk, shift=shift, is_concave=walk.is_concave | (lacking > 0))
+    return direction, pinned, walk
+
+
+def _predict_and_correct(
+    space: Workspace,
+    system: System,
+    point: PathPoint,
+    at: Linearization,
+    going: Tensor,
+    mu: Tensor,
+    remaining: Tensor,
+) -> tuple[Direction, Tensor]:
+    """Return the next direction, and the bounds that look active.
+
+    The predictor aims at the solution itself. How far it gets sets the next mu, and
+    its second-order term corrects the step. A gap that it shrinks more than the dual
+    belongs to an active bound (El-Bakry, Tapia and Zhang, 1994).
+    """
+    accuracy = (0.1 * torch.maximum(mu, remaining)).clamp_(1e-2 * space.eps**0.5, 1e-3)
+    rhs = at.force.neg().masked_fill_(~(point.free & going), 0)
+    if not point.sign.any():
+        return point.direction(system.solve(rhs, accuracy).y, 0.0), point.sign != 0
+    predictor = point.direction(system.rough(rhs, accuracy), 0.0)
+    step = point.longest(predictor).clamp_(max=1)[..., None]
+    reached = point.mu(
+        point.gap + step * predictor.gap, point.dual + step * predictor.dual
+    )
+    aim = (reached / mu).nan_to_num_(0).clamp_(max=1).pow_(3).mul_(mu)
+    aim = torch.maximum(aim, torch.minimum(mu, _LEAD * remaining))
+    trust = (step / _SHORT_STEP).clamp_(max=1)
+    products = aim[..., None] * point.weight - trust * predictor.gap * predictor.dual
+    # The residual falls no faster than mu, or multipliers without a bound would run
+    # off.
+    kept = (aim / mu).nan_to_num_(0).mul_(remaining <= mu) * point.residual(at.force)
+    rhs = point.right_side(at.force - kept, products).masked_fill_(~going, 0)
+    return point.direction(
+        system.solve(rhs, accuracy).y, products
+    ), predictor.gap < -point.gap / 2

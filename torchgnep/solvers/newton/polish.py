@@ -1,0 +1,200 @@
+"""Newton's method as the outer loop sees it: from AMP's point to a better one."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchgnep.judge.infeasibility import proves_infeasible
+from torchgnep.linalg.batched import PerSample, largest
+from torchgnep.linalg.matrices import Pattern, SparseMatrix
+from torchgnep.linalg.scaling import Scaling
+from torchgnep.problem.conditions import Conditions
+from torchgnep.problem.derivatives import lacks_derivative
+from torchgnep.problem.field import AffineField
+from torchgnep.problem.game_matrix import GameMatrix
+from torchgnep.problem.linearization import Linearizer
+from torchgnep.problem.problem import Problem
+from torchgnep.solvers.amp.estimate import Estimate
+from torchgnep.solvers.amp.opening import guess, opening_length
+from torchgnep.solvers.budget import Budget
+from torchgnep.solvers.newton.method import attempt
+from torchgnep.solvers.newton.workspace import Workspace
+
+Report = Callable[[Tensor], None] | None
+
+
+@dataclass
+class Polished:
+    """What an attempt found.
+
+    Attributes:
+        z: (B, n + m).
+        is_new: (B, 1), where AMP may go on from there. Unless the game is monotone, a
+            small residual may mean a saddle or a flat tail, and no nearby solution.
+        is_close: (B, 1), where it may well be a solution.
+    """
+
+    z: Tensor
+    is_new: Tensor
+    is_close: Tensor
+
+
+class Polish(PerSample):
+    """The attempts of one solve.
+
+    Attributes:
+        steps: (B, 1), the Newton steps so far.
+        infeasible: (B, 1), where they have proved that no point is feasible.
+    """
+
+    def __init__(
+        self, linearizer: Linearizer, budget: Budget, tol: float, like: Tensor
+    ) -> None:
+        self.steps = torch.zeros_like(like, dtype=torch.long)
+        self.infeasible = self._is_feasible = torch.zeros_like(like, dtype=torch.bool)
+        self._linearizer, self._budget, self._tol = linearizer, budget, tol
+        self._is_possible = not linearizer.conditions.problem.gradient_fault
+        self._paths = 0
+        self._guess: Tensor | None = None
+
+    def open(self, estimate: Estimate, limit: int) -> int:
+        """Take the opening's steps, if ``limit`` leaves as many more; say how many."""
+        steps, conditions = (
+            opening_length(self._linearizer),
+            self._linearizer.conditions,
+        )
+        if not 0 < 2 * steps <= limit:
+            return 0
+        w = conditions.extended(estimate.point.z, estimate.point.operator)
+        self._guess = guess(
+            self._linearizer,
+            w,
+            conditions.extended_metric(estimate.scale.metric),
+            steps,
+        )
+        return steps
+
+    def improve(
+        self,
+        estimate: Estimate,
+        share: Tensor,
+        near: Tensor,
+        far: Tensor,
+        report: Report,
+    ) -> Polished:
+        """Make one attempt.
+
+        Args:
+            estimate: AMP's point.
+            share: (B, 1), the step that AMP takes, as a share of the metric.
+            near: (B, 1), the samples that begin with full steps.
+            far: (B, 1), those that may take the interior path.
+            report: Is told the residuals after each step.
+        """
+        conditions, z = self._linearizer.conditions, estimate.point.z
+        nothing = Polished(z, torch.zeros_like(near), torch.zeros_like(near))
+        if not self._is_possible or self._budget.is_spent():
+            return nothing
+        space = self._workspace(self._linearizer, estimate, report)
+        w = conditions.extended(z, estimate.point.operator)
+        try:
+            u, self._guess = self._guess, None
+            if u is None:
+                # A step longer than AMP's would pin every variable of a stiff game.
+                u = w - share * space.scaling.step * conditions.extended_operator(
+                    w, estimate.point.operator
+                )
+            best = attempt(space, w, u, near, far, self._tol, self._paths)
+            self.steps, self._paths = (
+                self.steps + best.steps,
+                self._paths + bool(far.any()),
+            )
+            is_new, z = best.distance < torch.inf, conditions.point(best.w)
+            if (
+                conditions.problem.m
+                and (failed := far & ~(best.error <= self._tol)).any()
+            ):
+                self._seek_conflict(estimate, failed)
+        except RuntimeError as error:
+            # Some operations of torch have no second derivative. AMP needs none.
+            if not lacks_derivative(error):
+                raise
+            self._is_possible = False
+            return nothing
+        return Polished(
+            torch.where(is_new, z, estimate.point.z),
+            is_new & best.is_monotone,
+            best.error < 1,
+        )
+
+    def _workspace(
+        self, linearizer: Linearizer, estimate: Estimate, report: Report
+    ) -> Workspace:
+        linearizer.conditions.set_metric(estimate.scale.metric)
+        root = linearizer.conditions.extended_metric(estimate.scale.metric).sqrt()
+        return Workspace(linearizer, Scaling(root, root), self._budget, report)
+
+    def _seek_conflict(self, estimate: Estimate, wanted: Tensor) -> None:
+        """Minimise the rows' squared violations, which is a game with a solution.
+
+        Its multipliers are the weighted violations. If they are not zero, they are the
+        weights with which the rows contradict each other.
+        """
+        self._is_feasible = self._is_feasible | (estimate.residuals[:, :1] <= self._tol)
+        if self._budget.is_spent() or not (wanted := wanted & ~self._is_feasible).any():
+            return
+        problem = self._linearizer.conditions.problem
+        x, weights = (
+            problem.split(estimate.point.z)[0],
+            problem.split(estimate.scale.metric)[1],
+        )
+        relaxed = _without_costs(problem)
+        conditions = Conditions(relaxed)
+        conditions.compliance = weights.to(conditions.dtype).reciprocal()
+        space = self._workspace(self._linearizer.of(conditions), estimate, None)
+        z = problem.join(
+            x, (weights * problem.rows.values(x)).clamp(min=problem.rows.floor)
+        )
+        w = conditions.extended(z, relaxed.operator(z))
+        # To the last digit: the proof needs forces that cancel almost exactly.
+        best = attempt(space, w, w, wanted, wanted, 1e-2 * self._tol, 0)
+        self.steps = self.steps + best.steps
+        x, weighted = problem.split(conditions.point(best.w))
+        self.infeasible = self.infeasible | (
+            wanted & proves_infeasible(problem, x, weighted, self._tol)
+        )
+        violation = weighted / problem.split(estimate.scale.unit)[1]
+        self._is_feasible = self._is_feasible | (
+            wanted & (largest(violation) <= self._tol * estimate.scale.size(x))
+        )
+
+    def narrowed(self, index: Tensor, problem: Problem) -> Self:
+        """Return the attempts of the samples in ``index``, held by ``problem``."""
+        chosen = self.select(index)
+        chosen._linearizer = self._linearizer.narrowed(index, problem)
+        return chosen
+
+
+def _without_costs(problem: Problem) -> Problem:
+    """Return the game in which all players feel every row alike, and nothing else."""
+    relaxed, index = (
+        copy.copy(problem),
+        torch.arange(problem.n, device=problem.template.device),
+    )
+    zeros = problem.template.new_zeros(1, problem.n)
+    nothing = SparseMatrix(Pattern(index, index, (problem.n, problem.n)), zeros)
+    relaxed.field, relaxed.is_affine = (
+        AffineField(GameMatrix(nothing), zeros),
+        problem.rows.is_linear,
+    )
+    relaxed.has_costs = False
+    relaxed.region, relaxed.rows = copy.copy(problem.region), copy.copy(problem.rows)
+    relaxed.region.temperature = None
+    relaxed.rows.groups = [copy.copy(group) for group in problem.rows.groups]
+    for group in relaxed.rows.groups:
+        group.weights = None
+    return relaxed

@@ -1,0 +1,68 @@
+"""Tells the user and the monitors what went wrong."""
+
+import sys
+import warnings
+from dataclasses import dataclass
+from typing import Literal
+
+from torch import Tensor
+
+from torchgnep.model.status import SolveError, SolveWarning, name_samples
+from torchgnep.monitors.base import Monitor
+
+OnFailure = Literal["warn", "raise", "ignore"]
+
+
+@dataclass
+class BackwardReport:
+    """Receives what the backward passes of one solve find."""
+
+    on_failure: OnFailure
+    monitors: list[Monitor]
+    batch_shape: tuple[int, ...]
+
+    def solved(self, residuals: Tensor, inexact: Tensor) -> None:
+        """Note a solve's relative residuals, (B, 1), and where they are too large."""
+        for monitor in self.monitors:
+            monitor.on_backward(float(residuals.max()), int(inexact.sum()))
+        if self.on_failure != "ignore" and inexact.any():
+            complain(
+                self.on_failure,
+                "The backward solve of "
+                f"{name_samples(inexact.reshape(self.batch_shape))} "
+                f"missed its tolerance (relative residual {residuals.max():.1e}), "
+                "so the "
+                "gradient is a finite approximation. If the equilibrium is not "
+                "unique, add "
+                "a small strongly convex cost; else raise "
+                "Implicit(max_iterations=) or use "
+                "float64.",
+            )
+
+    def doubt(self, samples: Tensor | None, reason: str) -> None:
+        """Note that the gradient of ``samples``, (B, 1), or of any, may be wrong."""
+        whose = (
+            "the solve"
+            if samples is None
+            else name_samples(samples.reshape(self.batch_shape))
+        )
+        complain(self.on_failure, f"The gradient of {whose} may be wrong: {reason}.")
+
+
+def complain(on_failure: OnFailure, message: str) -> None:
+    """Warn, raise or stay silent, as the user has chosen."""
+    if on_failure == "raise":
+        raise SolveError(message)
+    if on_failure == "warn":
+        warnings.warn(message, SolveWarning, stacklevel=_callers_level())
+
+
+def _callers_level() -> int:
+    """Return the stack level, from our caller, of the nearest line of the user's."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in (
+        "torch",
+        "torchgnep",
+    ):
+        level, frame = level + 1, frame.f_back
+    return level
