@@ -250,8 +250,12 @@ def _second_table(
             print(f"{name} is left out ({error}).", file=sys.stderr)
 
 
+# A workload that takes longer has failed.
+_MOST_SECONDS = 300
+
+
 def _results(name: str, options: argparse.Namespace) -> Iterator[structured.Result]:
-    solver = tg.AMPAL(on_failure="ignore")
+    solver = tg.AMPAL(on_failure="ignore", time_limit=_MOST_SECONDS)
     if name != "programs":
         dtype = torch.float32 if options.float32 else torch.float64
         yield structured.family(name, solver, dtype, options.seed, options.turns)

@@ -13,6 +13,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,22 +29,20 @@ from experiments.stress.results import LIMITS, SILENT, AnyRecipe, Result
 from experiments.stress.trials import ExtremeTrial, PlantedTrial
 
 
-def run_batch(recipe: AnyRecipe, max_iterations: int | None = None) -> list[Result]:
-    """Solve one batch with default settings, differentiate it, and judge both."""
+def run_batch(recipe: AnyRecipe, **limits: Any) -> list[Result]:
+    """Solve one batch within ``limits``, differentiate it, and judge both."""
     try:
-        return _run_batch(recipe, max_iterations)
+        return _run_batch(recipe, limits)
     except Exception as error:
         error.add_note(f"Raised for the seed {recipe.seed}: {recipe}")
         raise
 
 
-def _run_batch(recipe: AnyRecipe, max_iterations: int | None) -> list[Result]:
+def _run_batch(recipe: AnyRecipe, limits: dict[str, Any]) -> list[Result]:
     trial = PlantedTrial(recipe) if isinstance(recipe, Recipe) else ExtremeTrial(recipe)
-    make_solver = partial(tg.AMPAL, linear_solver=recipe.linear_solver)
-    if max_iterations is not None:
-        make_solver = partial(make_solver, max_iterations=max_iterations)
+    solver = tg.AMPAL(linear_solver=recipe.linear_solver, **limits)
     with warnings.catch_warnings(action="ignore", category=tg.SolveWarning):
-        solution = make_solver()(trial.game, trial.start)
+        solution = solver(trial.game, trial.start)
     losses = (trial.weights * solution.x).sum(-1)
     gradient, warned = differentiate(losses.sum(), trial.t)
     results = []
@@ -66,10 +65,10 @@ def differentiate(loss: Tensor, t: Tensor) -> tuple[Tensor, bool]:
 
 
 def run_batches(
-    recipes: Sequence[AnyRecipe], workers: int, max_iterations: int | None = None
+    recipes: Sequence[AnyRecipe], workers: int, **limits: Any
 ) -> Iterator[list[Result]]:
     """Yield the results of each batch, in order."""
-    run = partial(run_batch, max_iterations=max_iterations)
+    run = partial(run_batch, **limits)
     if workers == 1:
         yield from map(run, recipes)
         return
@@ -97,7 +96,15 @@ def main(argv: Sequence[str] | None = None) -> list[Result]:
     parser.add_argument(
         "--workers", type=count, default=1, help="processes; default: 1"
     )
-    parser.add_argument("--max-iterations", type=count, help="default: the solver's")
+    parser.add_argument(
+        "--max-iterations",
+        type=count,
+        default=tg.AMPAL().max_iterations,
+        help="default: the solver's",
+    )
+    parser.add_argument(
+        "--time-limit", type=at_least(0.0), help="seconds for each batch; default: none"
+    )
     parser.add_argument(
         "--only",
         nargs="+",
@@ -114,7 +121,10 @@ def main(argv: Sequence[str] | None = None) -> list[Result]:
 
     results: list[Result] = []
     with tqdm(total=len(recipes) * BATCH, unit="game", disable=None) as bar:
-        for batch in run_batches(recipes, options.workers, options.max_iterations):
+        limits = {
+            name: vars(options)[name] for name in ("max_iterations", "time_limit")
+        }
+        for batch in run_batches(recipes, options.workers, **limits):
             results += batch
             bar.update(len(batch))
             if faults := [f"  {result}" for result in batch if result.fault]:

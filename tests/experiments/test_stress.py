@@ -33,12 +33,13 @@ def test_a_sample_of_planted_games_shows_no_fault(tmp_path, capsys):
     assert (tmp_path / "stress.png").exists()
 
 
-@pytest.mark.xfail(strict=False, reason="the solver still passes wrong points")
 @pytest.mark.parametrize("dtype", LIMITS)
 @pytest.mark.parametrize("family", FAMILIES)
 def test_no_family_gets_a_false_status_or_a_silently_wrong_gradient(family, dtype):
     recipes = run.select(0, 2, [f"family={family}", f"dtype={dtype}"])
-    results = [r for recipe in recipes for r in run.run_batch(recipe, 300)]
+    results = [
+        r for recipe in recipes for r in run.run_batch(recipe, max_iterations=300)
+    ]
 
     wrong = [r for r in results if r.fault in (*FALSE_STATUSES, SILENT)]
     assert [f"seed {r.recipe.seed}, {r}" for r in wrong] == []

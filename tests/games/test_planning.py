@@ -113,8 +113,10 @@ def test_a_bad_horizon_is_refused():
 
 
 def test_verify_exposes_head_on_braking_as_no_equilibrium():
-    ends = np.array([[-2.0, 0.0], [2.0, 0.0]])
-    game = games.vehicles(ends, -ends, -ends, separation=1, horizon=6, time_step=0.3)
-    solution = tg.AMPAL()(game)
-    assert (solution["accelerations"][..., 1] == 0).all()
-    assert tg.verify(game, solution).max_regret > 1
+    ends = np.array([[-2.0], [2.0]])
+    settings = {"separation": 1, "horizon": 6, "time_step": 0.3}
+    braking = tg.AMPAL()(games.vehicles(ends, -ends, -ends, **settings))
+    ends = np.pad(ends, [(0, 0), (0, 1)])
+    game = games.vehicles(ends, -ends, -ends, **settings)
+    point = {"accelerations": torch.nn.functional.pad(braking["accelerations"], (0, 1))}
+    assert tg.verify(game, point).max_regret > 1

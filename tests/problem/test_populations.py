@@ -21,7 +21,7 @@ def market(count, weights=None, has_budgets=False):
 
     def price(x):
         total = x.total("many", weights)
-        return (total @ mix).tanh() + x["one"][:, None] * total
+        return (total @ mix / count).tanh() + x["one"][:, None] * total
 
     def many(x):
         others = x.total("few").sum(-1, keepdim=True)

@@ -188,5 +188,6 @@ def _lowest_eigenvector(
     is_padding = length(basis).squeeze(-1) == 0
     ceiling = 1 + small.abs().sum((-2, -1)).unsqueeze(-1)
     small = small + small.mT + torch.diag_embed(2 * ceiling * is_padding)
-    lowest: Tensor = torch.linalg.eigh(small).eigenvectors[..., :1]
+    # Not every device has this kernel, and the matrices are tiny.
+    lowest: Tensor = torch.linalg.eigh(small.cpu()).eigenvectors[..., :1].to(basis)
     return (lowest * basis).sum(1)

@@ -41,12 +41,13 @@ def is_ambiguous(
     ridge and other free entries.
     """
     n, dtype = conditions.n, conditions.problem.template.dtype
+    is_flat = conditions.problem.rows.is_linear and not conditions.has_curved_domains
+    if is_flat or not conditions.problem.m:
+        return torch.zeros_like(face.free[:, :1])
     is_row = face.touching.clone()
     is_row[:, :n] = False
-    suspect = is_row.sum(-1, keepdim=True) > 1
-    is_flat = conditions.problem.rows.is_linear and not conditions.has_curved_domains
-    if is_flat or not conditions.problem.m or not suspect.any():
-        return torch.zeros_like(suspect)
+    if not (suspect := is_row.sum(-1, keepdim=True) > 1).any():
+        return suspect
     size = largest((at.w / scaling.right)[:, n:])
 
     def bending(change: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchgnep.differentiation.base import Differentiation, Equilibrium, Report
 from torchgnep.differentiation.graph import with_graph_of, without_saved_nans
 from torchgnep.differentiation.smoothness import smooth_point
+from torchgnep.differentiation.watch import next_node_number, watch
 from torchgnep.problem.linearization import Linearizer
 from torchgnep.problem.measurement import measure
 from torchgnep.problem.problem import Problem
@@ -36,7 +37,7 @@ def attach(
         all_solved = bool(solved.all())
         point = z if all_solved else torch.where(solved, z, _harmless_point(problem))
         # Explicit matrices are scaled by their entries; products need a measurement.
-        is_scaled = problem.is_affine or (linearizer.is_explicit and method._is_exact)
+        is_scaled = problem.is_affine or (linearizer.has_factors and method._is_exact)
         is_rough = bool(problem.region.coupled) or not is_scaled
         if (
             scale is None
@@ -44,11 +45,18 @@ def attach(
             or (is_rough and scale.is_stale(point, problem.n).any())
         ):
             scale = measure(problem, point, problem.operator(point))
+        doubts: list[tuple[Tensor, str]] = []
         if problem.has_learned_data:
-            point, report = smooth_point(problem, point, scale, solved, report)
+            point, doubts = smooth_point(problem, point, scale, solved)
+    first = next_node_number()
     with without_saved_nans(not all_solved):
-        source = method._attach(Equilibrium(linearizer, scale, point, solved, report))
-    return z if source is None else with_graph_of(z, source, solved, method._order)
+        found = method._attach(Equilibrium(linearizer, scale, point, solved, report))
+    if found is None:
+        return z
+    source, leaf = found
+    if not problem.is_affine or problem.region.custom:
+        watch(source, leaf, first, doubts, report)
+    return with_graph_of(z, source, solved, method._order)
 
 
 def _harmless_point(problem: Problem) -> Tensor:

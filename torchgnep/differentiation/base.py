@@ -46,8 +46,11 @@ class Differentiation(ABC):
     """A way of giving a solution its derivatives."""
 
     @abstractmethod
-    def _attach(self, equilibrium: Equilibrium) -> Tensor | None:
-        """Return a tensor with the derivatives of z, or None if nothing needs them."""
+    def _attach(self, equilibrium: Equilibrium) -> tuple[Tensor, Tensor] | None:
+        """Return a tensor with the derivatives of z, and the leaf made for the point.
+
+        It is None if nothing needs a derivative.
+        """
 
     @property
     @abstractmethod

@@ -1,10 +1,12 @@
 """Which bounds and rows hold a solution in place."""
 
-from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchgnep.linalg.batched import largest
+from torchgnep.linalg.scaling import Scaling
 from torchgnep.problem.conditions import Conditions
 from torchgnep.problem.linearization import Linearization
 from torchgnep.problem.precision import TOLERANCE, negligible
@@ -13,47 +15,65 @@ from torchgnep.problem.precision import TOLERANCE, negligible
 _WEAK = 1e-2
 
 
-@dataclass
 class Face:
-    """The entries of w that follow the data.
+    """The entries of w that follow the data, in the samples that are ``solved``.
 
     Where a bound or a row is tight but exerts no force, rounding would decide. There
     it is taken as slack, so that the gradient does not depend on the start.
-
-    Attributes:
-        free: (B, N), the variables that no bound holds and the rows that exert a force.
-        touching: (B, N), those, and the rows that are tight but exert none.
     """
 
-    free: Tensor
-    touching: Tensor
+    def __init__(
+        self,
+        conditions: Conditions,
+        at: Linearization,
+        scaling: Scaling,
+        solved: Tensor,
+    ) -> None:
+        self._conditions, self._at, self._scaling, self._solved = (
+            conditions,
+            at,
+            scaling,
+            solved,
+        )
+        self._tol = TOLERANCE[conditions.problem.template.dtype]
 
-    @classmethod
-    def of(cls, conditions: Conditions, at: Linearization, solved: Tensor) -> "Face":
-        """Return the face of the samples that are ``solved``; the others have none."""
-        w, force, n = at.w, at.force, conditions.n
-        lower, upper, tol = (
-            conditions.lower,
-            conditions.upper,
-            TOLERANCE[conditions.problem.template.dtype],
+    @cached_property
+    def free(self) -> Tensor:
+        """(B, N), the variables that no bound holds and the rows that exert a force."""
+        conditions, w, n = self._conditions, self._at.w, self._conditions.n
+        x, force = w[:, :n], self._at.force[:, :n]
+        lower, upper = conditions.lower[:, :n], conditions.upper[:, :n]
+        near = self._tol * x.abs() + negligible(x)
+        pressed = ((x - lower <= near) & (force > 0)) | (
+            (upper - x <= near) & (force < 0)
         )
-        near = tol * w.abs() + negligible(w[:, :n])
-        sizes, weak = at.force_sizes, _WEAK * tol
-        pressed = ((w - lower <= near) & (force > weak * sizes)) | (
-            (upper - w <= near) & (force < -weak * sizes)
+        is_priced, is_signed = w[:, n:] > 0, conditions.lower[:, n:] == 0
+        # Only a force that is faint in the scaling needs the sizes of its terms.
+        faint, left, right = (
+            self._tol * largest(w / self._scaling.right),
+            self._scaling.left,
+            self._scaling.right,
         )
-        free = solved & ~pressed & (lower < upper)
-        if conditions.size == n:
-            return cls(free, free)
-        touching = free.clone()
-        touching[:, n:] = solved & (force[:, n:] <= tol * sizes[:, n:])
-        # A multiplier's largest share in the balance of any variable.
-        inverse = sizes.reciprocal().nan_to_num_(0, 0)
+        if (pressed & (force.abs() * left[:, :n] <= faint)).any():
+            pressed &= force.abs() > _WEAK * self._tol * self._at.force_sizes[:, :n]
+        if (is_priced & is_signed & (w[:, n:] <= faint * right[:, n:])).any():
+            is_priced &= self._shares() > _WEAK * self._tol
+        return self._solved & torch.cat(
+            [~pressed & (lower < upper), is_priced | ~is_signed], -1
+        )
+
+    def _shares(self) -> Tensor:
+        """Return each multiplier's largest share in the balance of any variable."""
+        n, inverse = (
+            self._conditions.n,
+            self._at.force_sizes.reciprocal().nan_to_num_(0, 0),
+        )
         inverse[:, n:] = 0
-        shares = at.term_sizes(inverse, transpose=True).mul_(w)
-        free[:, n:] = solved & ((shares[:, n:] > weak) | (lower[:, n:] == -torch.inf))
-        # The rows of a point that was solved only roughly keep their multipliers.
-        free[:, n:] &= (
-            touching[:, n:] | (shares[:, n:] > 1e2 * tol) | (lower[:, n:] == -torch.inf)
-        )
-        return cls(free, free | touching)
+        return self._at.term_sizes(inverse, transpose=True).mul_(self._at.w)[:, n:]
+
+    @cached_property
+    def touching(self) -> Tensor:
+        """(B, N), the ``free`` entries, and the rows that are tight but idle."""
+        is_tight = self._solved & (self._at.force <= self._tol * self._at.force_sizes)
+        is_tight[:, : self._conditions.n] = False
+        return self.free | is_tight

@@ -23,6 +23,14 @@ def has_other_leaves(outputs: list[Tensor], own: Tensor) -> bool:
     return False
 
 
+def is_vmapped(tensor: Tensor) -> bool:
+    """Tell whether ``tensor`` has a hidden axis, so that no code may branch on it."""
+    functorch = torch._C._functorch
+    return functorch.is_legacy_batchedtensor(tensor) or functorch.is_batchedtensor(
+        tensor
+    )
+
+
 def with_graph_of(value: Tensor, source: Tensor, solved: Tensor, order: int) -> Tensor:
     """Return ``value`` with the derivatives of ``source`` where ``solved``.
 

@@ -50,7 +50,7 @@ class Implicit(Differentiation):
     def _is_exact(self) -> bool:
         return True
 
-    def _attach(self, equilibrium: Equilibrium) -> Tensor | None:
+    def _attach(self, equilibrium: Equilibrium) -> tuple[Tensor, Tensor] | None:
         linearizer, z = equilibrium.linearizer, equilibrium.z
         conditions, problem = linearizer.conditions, equilibrium.problem
         with torch.no_grad():
@@ -72,7 +72,7 @@ class Implicit(Differentiation):
                 at = linearizer.recorded(w, evaluation)
                 inverse = Inverse(equilibrium, at, self.max_iterations)
             w = w - _Solve.apply(force, inverse, False, True)
-        return conditions.point(w)
+        return conditions.point(w), leaf
 
 
 def _on_learned_bounds(conditions: Conditions, w: Tensor, operator: Tensor) -> Tensor:

@@ -8,10 +8,11 @@ from torch import Tensor
 from torchgnep.differentiation.ambiguity import is_ambiguous
 from torchgnep.differentiation.base import Equilibrium
 from torchgnep.differentiation.face import Face
+from torchgnep.differentiation.graph import is_vmapped
 from torchgnep.linalg.batched import largest
 from torchgnep.linalg.krylov import Effort
 from torchgnep.linalg.scaling import Scaling
-from torchgnep.linalg.systems import Answer, FactoredSystem, System
+from torchgnep.linalg.systems import Answer, FactoredSystem, PatchedSystem, System
 from torchgnep.problem.linearization import Linearization
 from torchgnep.problem.settings import plain_numerics
 
@@ -21,8 +22,15 @@ _TOLERANCE = {torch.float64: 1e-8, torch.float32: 1e-3}
 _REFINED = 1e-3
 # The ridge, in units of eps: the data's rounding leaves a singular matrix this regular.
 _RIDGE = 10.0
+# The same for GMRES on a large game, where each digit is costly.
+_MATRIX_FREE = {torch.float64: 5e-9, torch.float32: 1e-5}
+# Each round of refinement by entries reaches equations that much smaller.
+_MAX_ROUNDS = 3
 # A solution that magnifies the rounding of the data beyond this is not to be trusted.
 _MAX_AMPLIFIED_ROUNDING = 1e-2
+
+# Variables whose scales differ by this factor may hide larger differences.
+_UNEVEN = 30.0
 
 
 class Inverse:
@@ -36,23 +44,75 @@ class Inverse:
             at,
             Effort(max_products, enough=_TOLERANCE[equilibrium.z.dtype]),
         )
-        self._problem = equilibrium.problem
+        self._problem, self._linearizer = equilibrium.problem, equilibrium.linearizer
         self._versions = self._problem.data_versions()
         self._eps = torch.finfo(self._problem.template.dtype).eps
 
     @cached_property
     def _face(self) -> Face:
-        return Face.of(
-            self._equilibrium.linearizer.conditions, self._at, self._equilibrium.solved
+        return Face(
+            self._linearizer.conditions,
+            self._at,
+            self._measured,
+            self._equilibrium.solved,
         )
 
     @cached_property
+    def _measured(self) -> Scaling:
+        metric = self._equilibrium.scale.metric
+        root = self._linearizer.conditions.extended_metric(metric).sqrt()
+        return Scaling(root, root)
+
+    @cached_property
     def _scaling(self) -> Scaling:
-        conditions = self._equilibrium.linearizer.conditions
-        root = conditions.extended_metric(self._equilibrium.scale.metric).sqrt()
-        return self._at.equilibrated(
-            self._at.balanced(Scaling(root, root)), self._face.free
+        """The measured scaling, fitted to the matrix if it is uneven or small."""
+        scaling, steps = (
+            self._at.balanced(self._measured),
+            self._measured.left[:, : self._problem.n],
         )
+        is_even = (
+            steps.amax(-1) < _UNEVEN * steps.amin(-1)
+        ).all() and self._linearizer.is_thrifty
+        has_masks = self._problem.is_affine and bool(self._problem.region.coupled)
+        if is_even and not self._at.is_small and not has_masks:
+            return scaling
+        scaling = self._at.equilibrated(scaling, self._face.free)
+        return self._with_curvature_in_sight(scaling)
+
+    def _with_curvature_in_sight(self, scaling: Scaling) -> Scaling:
+        """Trade scale between variables and rows, to which equilibration is blind.
+
+        A mask, or a start far away, can leave the curvature of the free variables below
+        the ridge.
+        """
+        conditions, n = self._linearizer.conditions, self._problem.n
+        if conditions.size == n or conditions.sizes[3]:
+            return scaling
+        curvature = largest(self._curvatures(scaling))
+        if not (is_faint := (curvature > 0) & (curvature < 1 / _UNEVEN)).any():
+            return scaling
+        factors = curvature.where(is_faint, 1).rsqrt().repeat(1, conditions.size)
+        factors[:, n:].reciprocal_()
+        return Scaling(scaling.left * factors, scaling.right * factors)
+
+    def _curvatures(self, scaling: Scaling) -> Tensor:
+        """Return the scaled size of each row of H on the free variables, (B, n)."""
+        n, free = self._problem.n, self._face.free
+        moves = self._linearizer.conditions.padded((scaling.right * free)[:, :n])
+        return (self._at.term_sizes(moves) * scaling.left * free)[:, :n]
+
+    @cached_property
+    def _shares(self) -> Tensor | None:
+        """The share of the data's rounding in each entry, (B, N), if it may be below 1.
+
+        Rounding is relative, so a soft variable beside stiff ones has less.
+        """
+        if self._at.matrix is None or not (
+            self._at.is_small or self._scaling is not self._measured
+        ):
+            return None
+        shares = self._linearizer.conditions.padded(self._curvatures(self._scaling))
+        return shares.clamp_(max=1).masked_fill_(shares == 0, 1)
 
     def _with_ridge(self, ridge: float, free: Tensor) -> System:
         ridges = torch.full_like(self._at.w[:, :1], ridge)
@@ -60,8 +120,31 @@ class Inverse:
 
     @cached_property
     def _system(self) -> System:
-        is_factored = self._at.matrix is not None
-        return self._with_ridge(_RIDGE * self._eps * is_factored, self._face.free)
+        """The system, with the forward pass's factors where their free entries fit."""
+        free, kept = self._face.free, self._linearizer.kept
+        ridge = _RIDGE * self._eps * (self._at.matrix is not None)
+        if self._shares is not None:
+            return self._at.system(
+                None, free, self._scaling, ridge * self._shares, self._effort
+            )
+        if kept is None:
+            return self._with_ridge(ridge, free)
+        index = (kept[0] != free).any(-1).nonzero()[:, 0]
+        if 2 * len(index) > len(free) or not isinstance(kept[1], FactoredSystem):
+            return self._with_ridge(ridge, free)
+        kept[1].enough = self._effort.enough
+        if not len(index):
+            return kept[1]
+        w = self._at.w[index]
+        at = self._linearizer.select(index, self._at.w).at(w)
+        patch = at.system(
+            None,
+            free[index],
+            self._scaling.select(index),
+            torch.full_like(w[:, :1], ridge),
+            self._effort,
+        )
+        return PatchedSystem(kept[1], patch, index)
 
     def __call__(self, rhs: Tensor, transpose: bool) -> Tensor:
         """Return ``inverse(K) @ rhs``, or with the transpose, (B, N)."""
@@ -87,8 +170,15 @@ class Inverse:
     def _solve(self, rhs: Tensor, transpose: bool) -> tuple[Tensor, Tensor, Tensor]:
         """Return y, its relative residual, and where that is not good enough."""
         system, tol = self._system, _TOLERANCE[self._problem.template.dtype]
-        if not isinstance(system, FactoredSystem):
-            y, error = system.solve(rhs, tol / 2, transpose)
+        if self._at.matrix is None:
+            aim = (
+                _REFINED * tol
+                if self._at.is_small
+                else _MATRIX_FREE[self._problem.template.dtype]
+            )
+            y, error = system.solve(rhs, aim, transpose)
+            if self._scaling is not self._measured:
+                y = self._refined_by_entries(y, rhs, aim, transpose)
             return (
                 y.nan_to_num_(0, 0, 0),
                 error,
@@ -99,10 +189,26 @@ class Inverse:
             y = torch.where(inexact, self._filtered(rhs, transpose).y, y)
         return y.nan_to_num_(0, 0, 0), error, inexact
 
+    def _refined_by_entries(
+        self, y: Tensor, rhs: Tensor, aim: float, transpose: bool
+    ) -> Tensor:
+        """Solve again for small equations, which GMRES neglects beside large ones."""
+        tol = _TOLERANCE[self._problem.template.dtype]
+        for _ in range(_MAX_ROUNDS):
+            residual = self._system.residual(y, rhs, transpose)
+            terms = self._at.term_sizes(y.abs(), transpose) + rhs.abs()
+            if not (residual.abs() > tol * terms).any():
+                break
+            residual.masked_fill_(residual.abs() <= aim * terms, 0)
+            change, error = self._system.solve(residual, aim, transpose)
+            y = y + change.where(error <= tol, 0)
+        return y
+
     def _is_huge(self, y: Tensor, rhs: Tensor, transpose: bool) -> Tensor:
         """Tell where the variables' part of y is mostly magnified rounding error."""
         left, right = self._system.sides(transpose)
         n, size = self._problem.n, rhs.shape[1]
+        y = y if self._shares is None else y * self._shares
         found = largest(y[:, :n] / right[:, :n])
         return self._eps * found > _MAX_AMPLIFIED_ROUNDING * largest(
             rhs * left[:, :size]
@@ -122,7 +228,7 @@ class Inverse:
         )
 
     def _is_ambiguous(self, y: Tensor) -> Tensor:
-        conditions = self._equilibrium.linearizer.conditions
+        conditions = self._linearizer.conditions
         return is_ambiguous(
             conditions,
             self._at,
@@ -134,8 +240,7 @@ class Inverse:
         )
 
     def _check_usable(self, rhs: Tensor) -> None:
-        functorch = torch._C._functorch
-        if functorch.is_legacy_batchedtensor(rhs) or functorch.is_batchedtensor(rhs):
+        if is_vmapped(rhs):
             raise RuntimeError(
                 "The backward pass of a solve cannot be vmapped. Pass vectorize=False, "
                 "or is_grads_batched=False."

@@ -1,12 +1,10 @@
 """Checks that a solution has the derivatives which autograd is about to give it."""
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchgnep.differentiation.base import Report
 from torchgnep.linalg.batched import largest
 from torchgnep.model.layout import listed
 from torchgnep.problem.derivatives import GraphJacobian, lacks_derivative
@@ -18,26 +16,10 @@ from torchgnep.problem.scale import Scale
 _LONGER = 64.0
 
 
-@dataclass
-class _Doubting:
-    """A report that adds known doubts when a backward pass begins."""
-
-    report: Report
-    doubts: list[tuple[Tensor, str]]
-
-    def solved(self, residuals: Tensor, inexact: Tensor) -> None:
-        self.report.solved(residuals, inexact)
-        for samples, reason in self.doubts:
-            self.report.doubt(samples, reason)
-
-    def doubt(self, samples: Tensor | None, reason: str) -> None:
-        self.report.doubt(samples, reason)
-
-
 def smooth_point(
-    problem: Problem, z: Tensor, scale: Scale, solved: Tensor, report: Report
-) -> tuple[Tensor, Report]:
-    """Return the point at which to differentiate, and a report that knows the doubts.
+    problem: Problem, z: Tensor, scale: Scale, solved: Tensor
+) -> tuple[Tensor, list[tuple[Tensor, str]]]:
+    """Return the point at which to differentiate, and doubtful samples with reasons.
 
     Autograd gives NaN at some points where the derivative exists, as for a slack row
     with a norm at 0. A point that is off by the square root of eps is then used.
@@ -74,8 +56,7 @@ def smooth_point(
                     "softplus does for relu",
                 )
             ]
-    doubts = [(samples, reason) for samples, reason in doubts if samples.any()]
-    return z, _Doubting(report, doubts) if doubts else report
+    return z, [(samples, reason) for samples, reason in doubts if samples.any()]
 
 
 def _is_undefined(

@@ -32,7 +32,7 @@ class Unrolled(Differentiation):
     def _order(self) -> int:
         return 1
 
-    def _attach(self, equilibrium: Equilibrium) -> Tensor | None:
+    def _attach(self, equilibrium: Equilibrium) -> tuple[Tensor, Tensor] | None:
         problem, solution = equilibrium.problem, equilibrium.z
         with torch.no_grad():
             step = 0.6 / _lipschitz(equilibrium) * equilibrium.scale.metric
@@ -43,7 +43,7 @@ class Unrolled(Differentiation):
             if not taken and not has_other_leaves([moved], leaf):
                 return None
             z = solution + (moved - moved.detach()).masked_fill(~equilibrium.solved, 0)
-        return z
+        return z, leaf
 
 
 def _lipschitz(equilibrium: Equilibrium) -> Tensor:
@@ -51,7 +51,11 @@ def _lipschitz(equilibrium: Equilibrium) -> Tensor:
     problem, root = equilibrium.problem, equilibrium.scale.metric.sqrt()
     with torch.enable_grad():
         z = equilibrium.z.detach().requires_grad_()
-        slope = GraphJacobian(problem.operator(z), z)
+        value = problem.operator(z)
+        slope = GraphJacobian(value, z)
+    # The steps never move the multiplier of a slack row.
+    is_slack = (z == 0) & (value > 0)
+    root[:, problem.n :] *= ~is_slack[:, problem.n :]
     v = problem.noise(0, root.shape[-1]).expand_as(root)
     for _ in range(_POWER_STEPS):
         for product in (slope.product, slope.transposed):

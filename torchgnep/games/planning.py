@@ -35,8 +35,8 @@ def vehicles(
     All share the constraint ``"separation"``, ``(pairs, horizon)``, with the pairs in
     the order of ``torch.triu_indices``. It holds at the end of each step.
 
-    The game is not convex. ``SOLVED`` means that the first-order conditions hold: the
-    point may be a saddle, or a vehicle may do better by passing on another side.
+    The game is not convex. ``SOLVED`` means that no vehicle gains by a small change of
+    its plan. One may still do better by passing on another side.
 
     Args:
         positions: ``(*batch, vehicles, dimensions)``, now.

@@ -51,10 +51,9 @@ def first_order(terms: Terms, tol: float, wanted: Tensor) -> Balance:
     own = pulls = dust = torch.zeros_like(x)
     rows = row_dust = torch.zeros_like(multipliers)
     for probe in range(2 if problem.is_affine else _PROBES):
-        if not (probe and problem.is_affine):
-            own, rows = map(torch.maximum, (own, rows), terms.of_variables(x, probe))
-            if problem.m:
-                pulls = torch.maximum(pulls, terms.of_multipliers(multipliers, probe))
+        own, rows = map(torch.maximum, (own, rows), terms.of_variables(x, probe))
+        if problem.m:
+            pulls = torch.maximum(pulls, terms.of_multipliers(multipliers, probe))
         if probe:  # Entries that are zero but for rounding count in full.
             found = _dust(terms, probe)
             dust, row_dust = map(torch.maximum, (dust, row_dust), found)

@@ -61,8 +61,7 @@ def likely_causes(
         (
             had_time & _is_not_monotone(problem, z),
             "the game is not monotone, so the players may chase each other. Pass "
-            "another "
-            "start, or add a strongly convex cost or a temperature",
+            "another start, or add a strongly convex cost or a temperature",
         ),
         (ran_out, "the iterations ran out. Raise max_iterations, or pass a start"),
         (

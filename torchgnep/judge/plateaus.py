@@ -20,40 +20,68 @@ _SIDEWAYS = [2.0**power for power in range(-6, 8)]
 _HALVINGS = 40
 # It ends at this power of 2.
 _LEAST_POWER = -4
+# The edge of a plateau is sought by this many bisections.
+_BISECTIONS = 16
+# A tail's slope may be this many times its force.
+_STEEPEST = 1e6
 
 
 def better_point(terms: Terms, balance: Balance, wanted: Tensor) -> Tensor:
     """Return x, (B, n), but with each variable moved that lies on top of a plateau."""
     problem, x = terms.problem, terms.x
-    flat = wanted & (terms.force == 0) & (balance.allowed == 0) & ~balance.pinned
-    if problem.is_affine or not flat.any():
+    if problem.is_affine:
         return x
-    flat &= problem.split(terms.response(problem.noise(0) * flat))[0] == 0
+    # Numbers this near to underflow have lost their digits.
+    info = torch.finfo(problem.template.dtype)
+    faint = info.tiny / info.eps
+    flat = wanted & (terms.force.abs() + balance.allowed <= faint) & ~balance.pinned
+    if not flat.any():
+        return x
+    flat &= (
+        problem.split(terms.response(problem.noise(0) * flat))[0].abs()
+        <= _STEEPEST * faint
+    )
     if not flat.any():
         return x
     unit, best = x.abs().clamp(min=1), x
     ways = [_way_back(x, flat)]
     ways += [(x + share * unit for share in _SIDEWAYS)]
     ways += [(x - share * unit for share in _SIDEWAYS)]
+
+    def push(target: Tensor, going: Tensor) -> tuple[Tensor, Tensor]:
+        """Move the variables that are ``going``; return how hard each is pushed on."""
+        y = problem.region.project(torch.where(going, target, x).to(problem.template))
+        force, rows = problem.forces(y, terms.multipliers.to(y))
+        breaks = rows.clamp(min=problem.rows.floor).abs() > terms.rows.abs()
+        onward = (force * (x - y).sign()).masked_fill_(force.abs() <= faint, 0)
+        return y.to(x), onward.masked_fill_(breaks.any(-1, keepdim=True), math.nan)
+
     for way in ways:
-        going, strongest = flat & (best == x), torch.zeros_like(x)
+        going, strongest, near, far = flat & (best == x), torch.zeros_like(x), x, x
         for target in way:
             if not going.any():
                 break
-            y = problem.region.project(
-                torch.where(going, target, x).to(problem.template)
-            )
-            force, rows = problem.forces(y, terms.multipliers.to(y))
-            breaks = rows.clamp(min=problem.rows.floor).abs() > terms.rows.abs()
-            onward = (force * (x - y).sign()).masked_fill_(
-                breaks.any(-1, keepdim=True), math.nan
-            )
+            y, onward = push(target, going)
             is_best = going & (onward > strongest)
             best, strongest = (
                 torch.where(is_best, y, best),
                 torch.where(is_best, onward, strongest),
             )
+            near, far = (
+                torch.where(going & (onward == 0), y, near),
+                torch.where(going & (onward < 0), y, far),
+            )
             going = going & (onward >= 0)
+        # A move that is pushed back may have leapt over a narrow well.
+        for _ in range(_BISECTIONS):
+            if not (going := (far != x) & (best == x)).any():
+                break
+            y, onward = push((near + far) / 2, going)
+            best = torch.where(going & (onward > 0), y, best)
+            near, far = (
+                torch.where(going & (onward == 0), y, near),
+                torch.where(going & (onward < 0), y, far),
+            )
     return best
 
 

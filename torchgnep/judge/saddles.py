@@ -162,12 +162,13 @@ def _descend(
             .log()
         )
 
-    best, best_gain = x, torch.zeros_like(length)
+    # A float32 point is off its simplex by more than the shortest moves.
+    best, best_gain, origin = x, torch.zeros_like(length), problem.region.project(x)
     for sign in (1, -1):
-        y, force = x, force_at(x)
+        y, force = origin, force_at(origin)
         going, gain = length > 0, torch.zeros_like(length)
         for share in _LADDER:
-            ahead = problem.region.project(x + sign * share * direction)
+            ahead = problem.region.project(origin + sign * share * direction)
             ahead = torch.where(owners.spread(going), ahead, y)
             force_ahead = force_at(ahead)
             # By the trapezoid rule: a cost itself may be too large to show the change.
@@ -175,7 +176,7 @@ def _descend(
                 ((force + force_ahead) / 2 * (ahead - y)).masked_fill_(ahead == y, 0)
             )
             doubt = owners.sums(balance.allowed * (ahead - x).abs())
-            going = going & rows.allow(ahead - x) & (gain >= -doubt)
+            going = going & rows.allow(ahead - origin, share) & (gain >= -doubt)
             is_best = going & (gain > doubt) & (gain > best_gain)
             best, best_gain = (
                 torch.where(owners.spread(is_best), ahead, best),

@@ -1,5 +1,6 @@
 """The moves that the rows leave open to a player who deviates alone."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -19,6 +20,8 @@ from torchgnep.problem.row_groups import with_scaled_columns
 
 # A move keeps to a row if it changes it by less than this share of its terms.
 _ON_ROW = 1e-4
+# A ball bends a move off a row by up to this many times its relative length.
+_BENDING = 10.0
 # The accuracy of a projection, and the ridge for rows that depend on each other.
 _ACCURACY = 1e-10
 
@@ -124,11 +127,12 @@ class OwnRows:
         blocks = (self.room == 0) & (self.matrix.product(direction) > 0)
         return replace(self, is_held=self.is_held | blocks)
 
-    def allow(self, move: Tensor) -> Tensor:
-        """Tell which owners keep to their rows with this move, (B, owners)."""
+    def allow(self, move: Tensor, share: float) -> Tensor:
+        """Tell, (B, owners), who keeps to the rows; ``share`` is the move's length."""
+        on_row = min(max(_BENDING * share, _ON_ROW), math.sqrt(_ON_ROW))
         change = self.matrix.product(move)
         blur = self.owners.spread(self.owners.maxima(move.abs())) * _ON_ROW
-        slack = _ON_ROW * self.matrix.with_values(self.matrix.values.abs()).product(
+        slack = on_row * self.matrix.with_values(self.matrix.values.abs()).product(
             move.abs() + blur
         )
         # Leaving a priced inequality is allowed, but the Lagrangian would hide its

@@ -23,8 +23,8 @@ class Terms:
     """The game's forces and rows at z, and lower bounds on the sizes of their terms.
 
     With H and J the derivatives of the forces and the rows, those sizes are |H| |x|,
-    |J| |x| and |J|.T |lam|. Matrices give them exactly. Callbacks are probed with
-    random signs, which may understate a size, but never overstates one.
+    |J| |x| and |J|.T |lam|. A product with signs on the entries may understate a size,
+    but never overstates one. From the second probe on, matrices give them exactly.
 
     Attributes:
         x: (B, n). All results are in float64 if the device has it.
@@ -59,8 +59,8 @@ class Terms:
     def of_variables(self, sizes: Tensor, probe: int) -> tuple[Tensor, Tensor]:
         """Return ``|H| @ sizes`` and ``|J| @ sizes``."""
         if self.problem.is_affine:
-            M, *rows = self._magnitudes
-            parts = [A.product(sizes.to(self._x)) for A in (M, *rows)]
+            matrices = self._magnitudes if probe else self._matrices
+            parts = [A.product(sizes.to(self._x)).abs_() for A in matrices]
             found = torch.cat(parts, -1).to(self._dtype)
         else:
             found = self.response(sizes * self._signs(probe, self.problem.n)).abs_()
@@ -69,7 +69,7 @@ class Terms:
     def of_multipliers(self, sizes: Tensor, probe: int) -> Tensor:
         """Return ``|J|.T @ sizes``, with the players' weights."""
         problem = self.problem
-        if not problem.is_affine:
+        if not (problem.is_affine and probe):
             return (
                 self.pull(sizes * self._signs(probe + 1, problem.m))
                 .abs()
@@ -89,11 +89,14 @@ class Terms:
         return self.problem.noise(probe, size).sign() if probe else 1.0
 
     @cached_property
-    def _magnitudes(self) -> list[Matrix]:
+    def _matrices(self) -> list[Matrix]:
         assert isinstance(self.problem.field, AffineField)
         rows = [group.jacobian(self._x) for group in self.problem.rows.groups]
-        matrices = [self.problem.field.M.fast, *filter(None, rows)]
-        return [A.with_values(A.values.abs()) for A in matrices]
+        return [self.problem.field.M.fast, *filter(None, rows)]
+
+    @cached_property
+    def _magnitudes(self) -> list[Matrix]:
+        return [A.with_values(A.values.abs()) for A in self._matrices]
 
     @cached_property
     def _graph(self) -> GraphJacobian:

@@ -32,7 +32,12 @@ class Effort(NamedTuple):
 
     max_products: int
     is_spent: Callable[[], bool] = bool
-    enough: float = 0.0
+    enough: Tensor | float = 0.0
+
+
+def basis_is_square(batch: int, size: int) -> bool:
+    """Tell whether GMRES may keep as many numbers as the matrices themselves have."""
+    return size <= _MOST_BASIS and batch * size**2 <= _BASIS_ENTRIES
 
 
 def gmres(

@@ -1,5 +1,6 @@
 """Linear systems on some of a matrix's rows and columns: by factors, or by GMRES."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -20,6 +21,9 @@ _CONTRACTION = 0.25
 _MAX_REFINEMENTS = 8
 # Where it stalls, GMRES goes on from the factors for at most so many products.
 _PRECONDITIONED_PRODUCTS = 12
+# It goes on with the unfinished samples alone if they are one in so many, and the batch
+# has so many entries that copying them pays.
+_FEW, _MANY_ENTRIES = 3, 2**13
 
 
 class LinearMap(Protocol):
@@ -66,6 +70,10 @@ class System(ABC):
     def response(self, y: Tensor) -> Tensor:
         """Return ``K @ y`` on all entries, for the y that was returned last."""
 
+    def residual(self, y: Tensor, rhs: Tensor, transpose: bool) -> Tensor:
+        """Return what ``y`` leaves of ``rhs``, if there are no auxiliary unknowns."""
+        return rhs - self._restricted(self._product(y, transpose), y)
+
     def sides(self, transpose: bool) -> tuple[Tensor, Tensor]:
         """Return the factors on the rows and on the columns of the system."""
         left, right = self._scaling.left, self._scaling.right
@@ -93,9 +101,9 @@ class FactoredSystem(System):
         free: Tensor,
         scaling: Scaling,
         ridge: Tensor,
-        enough: float = 0.0,
+        enough: Tensor | float = 0.0,
     ) -> None:
-        self._enough = enough
+        self.enough, self._explicit = enough, matrix
         self._size = size = free.shape[1]
         self._extra = matrix.shape[0] - size
         step = scaling.step
@@ -115,6 +123,21 @@ class FactoredSystem(System):
     def _padded(self, v: Tensor) -> Tensor:
         return pad(v, (0, self._extra)) if self._extra else v
 
+    def _select(self, index: Tensor, error: Tensor) -> "FactoredSystem":
+        """Return the system of some samples, for what is left: ``error``, (B, 1)."""
+        few = copy.copy(self)
+        few._matrix = few._explicit = self._explicit.select(index)
+        few._factors, few._scaling = (
+            self._factors.select(index),
+            self._scaling.select(index),
+        )
+        few._diagonal, few._pinned = self._diagonal[index], self._pinned[index]
+        few.enough, few._extra = (
+            (self.enough / error)[index],
+            0,
+        )  # It is padded already.
+        return few
+
     def rough(self, rhs: Tensor, accuracy: Tensor | float) -> Tensor:
         """Return y without refinement."""
         self._last, self._response = self._factors.solve(self._padded(rhs)), None
@@ -133,9 +156,23 @@ class FactoredSystem(System):
         response = self._product(y, transpose)
         residual = rhs - self._restricted(response, y)
         error = length(residual * left)
-        going = error < norm
+        going, is_helped = error < norm, torch.zeros_like(norm, dtype=torch.bool)
         for _ in range(_MAX_REFINEMENTS):
             if not (going := going & (error > accuracy * norm)).any():
+                break
+            if _FEW * int(going.sum()) <= len(going) and rhs.numel() >= _MANY_ENTRIES:
+                # The rest of the batch need not pay for a few hard samples.
+                index = going[:, 0].nonzero()[:, 0]
+                few = self._select(index, error / norm)
+                kept = few.solve(
+                    residual[index], (accuracy * norm / error)[index], transpose
+                ).error
+                better = kept < 1 - _CONTRACTION
+                assert few._response is not None
+                y.index_add_(0, index, few._last.where(better, 0))
+                response.index_add_(0, index, few._response.where(better, 0))
+                error[index] *= kept.where(better, 1)
+                is_helped = going
                 break
             trial = y + self._factors.solve(residual, transpose)
             trial_response = self._product(trial, transpose)
@@ -148,7 +185,7 @@ class FactoredSystem(System):
             response = trial_response.where(better, response)
         error = (error / norm).masked_fill_(norm == 0, 0)
         if (is_stuck := error > accuracy).any() and (
-            is_stuck := is_stuck & (error > self._enough)
+            is_stuck := is_stuck & (error > self.enough) & ~is_helped
         ).any():
             # The ridge outweighs a few small eigenvalues, which GMRES soon finds.
             trial, trial_error = self._by_gmres(rhs * is_stuck, accuracy, transpose)
@@ -184,6 +221,28 @@ class FactoredSystem(System):
         if self._response is None:
             self._response = self._matrix.product(self._last)
         return self._response[:, : self._size]
+
+
+class PatchedSystem(System):
+    """A system whose samples in ``index`` are those of another, the ``patch``."""
+
+    def __init__(self, whole: System, patch: System, index: Tensor) -> None:
+        vars(self).update(vars(whole))
+        self._whole, self._patch, self._index = whole, patch, index
+
+    def solve(
+        self, rhs: Tensor, accuracy: Tensor | float, transpose: bool = False
+    ) -> Answer:
+        """Solve each sample with its own system. ``accuracy`` must be a number."""
+        most = self._whole.solve(rhs.index_fill(0, self._index, 0), accuracy, transpose)
+        rest = self._patch.solve(rhs[self._index], accuracy, transpose)
+        return Answer(
+            *(a.index_copy(0, self._index, b) for a, b in zip(most, rest, strict=True))
+        )
+
+    def response(self, y: Tensor) -> Tensor:
+        """Return ``K @ y``."""
+        return self._matrix.product(y)
 
 
 class KrylovSystem(System):

@@ -82,6 +82,7 @@ def _mixes(result: Tensor, variable: Tensor, batch: int, period: int) -> bool | 
             plain, weighted.reshape(count, -1), weights.reshape(-1, 1), value=-1
         )
     )
+    error.nan_to_num_(0, 0)  # The weights can make a steep cost overflow.
     return bool((error > 100 * info.eps * length(plain) + info.tiny**0.5).any())
 
 

@@ -34,17 +34,19 @@ class BlockFinder:
         return chosen
 
     def blocks(
-        self, conditions: Conditions, at: Evaluation | None
+        self, conditions: Conditions, at: Evaluation | None, most_products: float
     ) -> tuple[list[Block], int] | None:
         """Return the blocks and the size of K, or None if one has no explicit form.
 
-        ``at`` may be None if the conditions are affine.
+        ``at`` may be None if the conditions are affine. H is formed only if it takes no
+        more than ``most_products``.
         """
         problem, n, size = conditions.problem, conditions.n, conditions.size
         counted = [self._forces, self._projections]
         counted += [
             g.jacobians for g in problem.rows.groups if isinstance(g, FunctionRows)
         ]
+        self._forces.most_products = most_products
         before = sum(each.products for each in counted)
         try:
             H = self._hessian(problem, at)
@@ -80,10 +82,7 @@ class BlockFinder:
     ) -> list[Block] | None:
         problem, blocks, first = conditions.problem, [], conditions.n
         x = conditions.lower if at is None else at.x
-        with torch.enable_grad():
-            parts = (
-                problem.rows.split(at.rows) if at else [None] * len(problem.rows.groups)
-            )
+        parts = at.rows if at else [None] * len(problem.rows.groups)
         for group, values in zip(problem.rows.groups, parts, strict=True):
             if (J := group.jacobian(x, values)) is None:
                 if not self._must or values is None:

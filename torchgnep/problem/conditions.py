@@ -27,7 +27,7 @@ class Evaluation(NamedTuple):
     value: Tensor
     x: Tensor
     slope: Tensor
-    rows: Tensor
+    rows: list[Tensor]
     shifted: Tensor | None
     projected: Tensor | None
 
@@ -173,8 +173,13 @@ class Conditions:
             self.split(w),
         )
         x, multipliers = problem.split(self.spread(self.point(w)))
-        slope, rows = problem.forces(x, multipliers)
-        force, slack = (self.gathered(v) for v in (slope, -rows))
+        rows, pull = problem.rows.linearize_groups(x)
+        slope = (
+            problem.gradient(x) + pull(multipliers, True)
+            if rows
+            else problem.gradient(x)
+        )
+        force, slack = self.gathered(slope), self.gathered(-problem.rows.join(rows, x))
         if self.compliance is not None:
             slack = torch.addcmul(slack, self.compliance, own_multipliers)
         parts, shifted, projected = [slack] * bool(problem.m), None, None

@@ -7,6 +7,7 @@ data and the callbacks show; where that would cost too much, only its products a
 """
 
 import copy
+import math
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Literal
@@ -19,7 +20,7 @@ from torchgnep.linalg.assembly import Assembler, Block
 from torchgnep.linalg.batched import length
 from torchgnep.linalg.dense import DenseLU
 from torchgnep.linalg.factors import Factorizer
-from torchgnep.linalg.krylov import Effort, Product
+from torchgnep.linalg.krylov import Effort, Product, basis_is_square
 from torchgnep.linalg.matrices import DenseMatrix, Matrix
 from torchgnep.linalg.scaling import Scaling, bordered, equilibrated, largest_entries
 from torchgnep.linalg.systems import FactoredSystem, KrylovSystem, System
@@ -34,11 +35,16 @@ LinearSolverName = Literal["auto", "dense", "krylov"]
 MAX_DENSE_ENTRIES = 2**28
 # Beyond this many unknowns, the search for structure costs more than a whole solve.
 _MAX_STRUCTURED_SIZE = 2**19
+# Beyond this many unknowns, GMRES takes fewer products than a dense Jacobian does.
+LARGE = 400
+# A Newton step by GMRES costs about as much as this many products in one batch.
+_CHEAP_PRODUCTS = 48
 # Below this many numbers, a shared matrix may be copied for each sample.
 _FREE_ENTRIES = 2**26
-# Without a matrix, a batch up to this size is scaled by products with random vectors,
-# where they show it to be off by more than their own scatter could explain.
-_MAX_PROBED_ENTRIES, _PROBED_SLACK = 2**15, 1e3
+# Products with random vectors scatter, so they count only if off by this factor.
+_PROBED_SLACK = 1e3
+# A pass over this many entries costs no more than the overhead of a Newton step.
+_SMALL_ENTRIES = 2**15
 # Two estimates of a diagonal may differ by this share, or it is no good stand-in.
 _AGREEMENT = 0.3
 # The most by which it may raise a step. A softer variable is held by something else.
@@ -61,7 +67,10 @@ class Linearizer:
 
     Attributes:
         accelerate: Wraps a matrix-free product that is about to be used many times.
-        is_explicit: False once K is known to have no affordable explicit form.
+        is_thrifty: Whether a large K is formed only if that takes few products.
+        has_factors: Whether the last K was formed, and can be factored.
+        kept: The first system of a constant K, with its free entries. A backward pass
+            reuses it for the samples that have not changed those.
     """
 
     def __init__(
@@ -75,10 +84,22 @@ class Linearizer:
         is_small = (
             conditions.problem.is_affine or conditions.size <= _MAX_STRUCTURED_SIZE
         )
-        self.is_explicit = self._is_dense or (name == "auto" and is_small)
+        self._is_explicit = self._is_dense or (name == "auto" and is_small)
         self._finder, self._assembler = BlockFinder(self._is_dense), Assembler()
+        self.is_thrifty, self.has_factors = True, False
+        self.kept: tuple[Tensor, System] | None = None
         self._form: object = None
         self._factorizer: Factorizer | None = None
+
+    @property
+    def affords_path(self) -> bool:
+        """Whether the dozens of solves on an interior path are worth their cost yet."""
+        return self.has_factors or self.conditions.size <= LARGE or not self.is_thrifty
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether G is known to be affine, apart from the entropy."""
+        return self.conditions.is_affine or self.constant is not None
 
     def at(self, w: Tensor) -> "Linearization":
         """Evaluate G at ``w``, ready to form K there."""
@@ -107,19 +128,48 @@ class Linearizer:
 
     def matrix(self, evaluation: Evaluation | None) -> Matrix | None:
         """Return K, bordered by any lifted sums; None if it costs too much."""
-        found = self.is_explicit and self._finder.blocks(self.conditions, evaluation)
+        saves = self.is_thrifty and self.conditions.size > LARGE and not self._is_dense
+        most, self.has_factors = _CHEAP_PRODUCTS if saves else math.inf, False
+        found = self._is_explicit and self._finder.blocks(
+            self.conditions, evaluation, most
+        )
         if not found or not (self._is_dense or _is_affordable(found[0])):
             return None
         matrix = self._assembler(*found)
         if self._is_dense:
             self._factorizer = DenseLU()
+            self.has_factors = True
             return DenseMatrix(matrix.dense())
         form = matrix.shape if isinstance(matrix, DenseMatrix) else matrix.pattern
         if form != self._form:
             batch, primal = self.conditions.batch, self.conditions.n
             self._form, self._factorizer = form, direct.choose(matrix, batch, primal)
-        self.is_explicit = self._factorizer is not None
-        return matrix if self.is_explicit else None
+        self.has_factors = self._is_explicit = self._factorizer is not None
+        return matrix if self._is_explicit else None
+
+    def frozen(self, one: "Linearization", other: "Linearization") -> "Linearizer":
+        """Return a linearizer that calls no callback, if K is alike at both points."""
+        K, second = one.matrix, other.matrix
+        if K is None or second is None or K.shape[0] > self.conditions.size:
+            return self
+        if K.values.shape != second.values.shape or not K.values.equal(second.values):
+            return self
+        model = copy.copy(self)
+        model.constant, model.offset = second, one.value - second.product(one.w)
+        return model
+
+    def for_hard_systems(self) -> "Linearizer":
+        """Return a linearizer for systems that are ill-conditioned, as on the path.
+
+        GMRES fills its whole basis in each of them. Where that basis would be as large
+        as K, forming K saves products and costs no more memory.
+        """
+        conditions = self.conditions
+        if self._name == "krylov" and basis_is_square(
+            conditions.batch, conditions.size
+        ):
+            return Linearizer(conditions, "auto", self.accelerate)
+        return self
 
     def of(self, conditions: Conditions) -> "Linearizer":
         """Return a new linearizer with the same settings, for other conditions."""
@@ -135,7 +185,7 @@ class Linearizer:
 
     def _with(self, conditions: Conditions, index: Tensor) -> "Linearizer":
         chosen, places = copy.copy(self), self.conditions.places
-        chosen.conditions = conditions
+        chosen.conditions, chosen.kept = conditions, None
         if conditions.problem is not self.conditions.problem:
             chosen._finder = self._finder.select(
                 index if places is None else places[index]
@@ -176,9 +226,11 @@ class Linearization:
     @cached_property
     def matrix(self) -> Matrix | None:
         """K without ``domain_curvature``, unless only its products are known."""
-        linearizer, is_affine = self._linearizer, self._conditions.is_affine
+        linearizer = self._linearizer
         matrix = (
-            linearizer.constant if is_affine else linearizer.matrix(self._evaluation)
+            linearizer.constant
+            if linearizer.is_affine
+            else linearizer.matrix(self._evaluation)
         )
         self._factorizer = linearizer._factorizer
         return matrix
@@ -223,13 +275,18 @@ class Linearization:
         sizes, temperature = self.term_sizes(self.w.abs()), self._conditions.temperature
         return sizes if temperature is None else sizes.add_(temperature)
 
+    @property
+    def is_small(self) -> bool:
+        """Whether ``equilibrated`` costs next to nothing."""
+        return (
+            self.w if self.matrix is None else self.matrix.values
+        ).numel() <= _SMALL_ENTRIES
+
     def equilibrated(self, scaling: Scaling, free: Tensor | None = None) -> Scaling:
         """Fit ``scaling`` to K, or to its rows and columns that are ``free``."""
         if self.matrix is not None:
             return equilibrated(partial(largest_entries, self._sizes), scaling, free)
-        if self.w.numel() <= _MAX_PROBED_ENTRIES:
-            return equilibrated(self._probed_sizes, scaling, free, _PROBED_SLACK)
-        return scaling
+        return equilibrated(self._probed_sizes, scaling, free, _PROBED_SLACK)
 
     def _probed_sizes(self, scaling: Scaling) -> tuple[Tensor, Tensor]:
         """Estimate the rows' and the columns' norms from products with random signs."""

@@ -35,7 +35,8 @@ class Owners:
         self.of = torch.arange(self.count, device=device).repeat_interleave(each)
         self.has_cost = problem.region.mask(_with_costs(problem))
         self.largest = max(
-            w for w, p in zip(widths, game.players.values(), strict=True) if p.cost
+            (w for w, p in zip(widths, game.players.values(), strict=True) if p.cost),
+            default=0,
         )
 
     def sums(self, v: Tensor) -> Tensor:

@@ -95,10 +95,15 @@ class Rows:
 
     def values(self, x: Tensor) -> Tensor:
         """Return g(x), (B, m)."""
-        return self._join([group.values(x) for group in self.groups], x)
+        return self.join([group.values(x) for group in self.groups], x)
 
     def linearize(self, x: Tensor) -> tuple[Tensor, Pull]:
         """Return g(x), and the map from multipliers, (B, m), to forces, (B, n)."""
+        values, pull = self.linearize_groups(x)
+        return self.join(values, x), pull
+
+    def linearize_groups(self, x: Tensor) -> tuple[list[Tensor], Pull]:
+        """Return the same with g(x) in parts, each with a graph of its own."""
         parts = [group.linearize(x) for group in self.groups]
 
         def pull(multipliers: Tensor, weighted: bool) -> Tensor:
@@ -108,9 +113,10 @@ class Rows:
             forces = [part[1](v, weighted) for part, v in zip(parts, own, strict=True)]
             return sum(forces[1:], forces[0])
 
-        return self._join([values for values, _ in parts], x), pull
+        return [values for values, _ in parts], pull
 
-    def _join(self, parts: list[Tensor], x: Tensor) -> Tensor:
+    def join(self, parts: list[Tensor], x: Tensor) -> Tensor:
+        """Return g, (B, m), from the values of the groups."""
         if not parts:
             return x.new_zeros(len(x), 0)
         return concatenate(parts).clamp(min=self._least_value)

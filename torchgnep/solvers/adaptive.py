@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchgnep.judge.infeasibility import proves_infeasible
 from torchgnep.judge.verdict import Verdict, judge
-from torchgnep.linalg.batched import largest
 from torchgnep.model.status import RUNNING, Status
 from torchgnep.problem.linearization import Linearizer
 from torchgnep.problem.measurement import measure
@@ -19,7 +18,8 @@ from torchgnep.solvers.amp.mirror_prox import CompositeVI
 from torchgnep.solvers.amp.penalties import Penalties
 from torchgnep.solvers.amp.steps import AdaptiveRule, AmpState
 from torchgnep.solvers.amp.subproblem import Candidate
-from torchgnep.solvers.amp.watchdog import RUNAWAY, Watchdog
+from torchgnep.solvers.amp.walls import down_the_walls
+from torchgnep.solvers.amp.watchdog import Watchdog
 from torchgnep.solvers.budget import Budget
 from torchgnep.solvers.newton.polish import Polish, Polished
 from torchgnep.solvers.outer import Schedule
@@ -31,6 +31,10 @@ _ROUND_LENGTH = 10
 _WORTHWHILE = 0.01
 # The scale is measured again once AMP finds it off by this factor.
 _MAX_DRIFT = 1e3
+# A game with more entries than this looks for walls only once an attempt has failed.
+_CHEAP = 2**12
+# Later than this, it is the rows that hold a player on a wall.
+_EARLY = 100
 # A sample ends at its next saddle after it has left this many.
 _MAX_ESCAPES = 40
 
@@ -128,6 +132,9 @@ class AdaptiveSchedule(Schedule):
         )
         self._interval = torch.where(is_due, 2 * self._interval, self._interval)
 
+        if 0 < iterations <= _EARLY and not problem.is_affine and is_due.any():
+            self._leave_walls(is_due, iterations)
+
         claimed = is_promising = live & (self._estimate.worst <= self._promising)
         self.z, self.residuals = self._estimate.point.z, self._estimate.residuals
         if is_promising.any():
@@ -161,7 +168,7 @@ class AdaptiveSchedule(Schedule):
             )
         if (running := live & (status == RUNNING)).any():
             if polished is not None:
-                self._adopt(polished, running & ~escaped)
+                self._adopt(polished, running & ~escaped, iterations)
             status = status.where(
                 ~running, self._failure(running, is_due, iterations, ending)
             )
@@ -176,6 +183,15 @@ class AdaptiveSchedule(Schedule):
             drift & (not self.problem.is_affine)
         )
         self._estimate = estimate.refreshed(self.problem, live & stale)
+
+    def _leave_walls(self, wanted: Tensor, iterations: int) -> None:
+        problem, point = self.problem, self._estimate.point
+        wanted = wanted & (self._estimate.worst > self._settings.tol)
+        if point.z.numel() > _CHEAP and iterations <= _ROUND_LENGTH:
+            return
+        z = down_the_walls(problem, point.z, problem.split(point.operator)[0], wanted)
+        if z is not None:
+            self._jump(z, (z != point.z).any(-1, keepdim=True), iterations, True)
 
     def _judge(self, wanted: Tensor) -> Verdict:
         """Judge ``z``; if that fails, also ``z`` with its smallest entries at zero.
@@ -216,15 +232,11 @@ class AdaptiveSchedule(Schedule):
         self._jump(
             self.problem.join(verdict.better, self.problem.split(self.z)[1]),
             leaves,
+            iterations,
             True,
         )
         self._escapes = self._escapes + leaves
-        self._interval = self._interval.masked_fill(leaves, _ROUND_LENGTH)
-        self._next_attempt = self._next_attempt.masked_fill(
-            leaves, iterations + _ROUND_LENGTH
-        )
         self._promising = self._promising.masked_fill(leaves, self._settings.tol)
-        self._watchdog.restart(leaves, iterations)
         stuck = (
             Status.SADDLE
             if self.problem.has_costs
@@ -232,23 +244,29 @@ class AdaptiveSchedule(Schedule):
         )
         return status.masked_fill_(verdict.can_descend & ~leaves, stuck)
 
-    def _adopt(self, polished: Polished, wanted: Tensor) -> None:
+    def _adopt(self, polished: Polished, wanted: Tensor, iterations: int) -> None:
         """Let AMP go on from Newton's point where that is far better than its own."""
         if (wanted := wanted & polished.is_new).any():
-            # Far enough away, rounding hides a residual; AMP would never come back.
-            extent = largest(self.problem.split(polished.z)[0])
-            self._jump(
-                polished.z,
-                wanted & (extent < RUNAWAY * self._estimate.scale.reach),
-                False,
-            )
+            self._jump(polished.z, wanted, iterations, False)
 
-    def _jump(self, z: Tensor, wanted: Tensor, is_forced: bool) -> None:
+    def _jump(
+        self, z: Tensor, wanted: Tensor, iterations: int, is_forced: bool
+    ) -> None:
         problem, old = self.problem, self._estimate
         new = Estimate.at(problem, Candidate(z, problem.operator(z)), old.scale)
-        moved = wanted & ((new.worst < _WORTHWHILE * old.worst) | is_forced)
+        # Each residual is relative to its own point, which must not flatter a far one.
+        before, after = (
+            e.worst * old.scale.size(e.point.z[:, : problem.n]) for e in (old, new)
+        )
+        moved = wanted & ((after < _WORTHWHILE * before) | is_forced)
         self._estimate = old.merge(moved, new).refreshed(problem, moved)
         self._penalties.jumped = self._penalties.jumped | moved
+        # That is progress, so Newton's method is soon tried again.
+        self._watchdog.restart(moved, iterations)
+        self._interval = self._interval.masked_fill(moved, _ROUND_LENGTH)
+        self._next_attempt = self._next_attempt.masked_fill(
+            moved, iterations + _ROUND_LENGTH
+        )
 
     def _failure(
         self, running: Tensor, is_due: Tensor, iterations: int, ending: Status | None

@@ -123,7 +123,8 @@ class AMPAL(_AdaptiveSolver):
         monitor: A ``Monitor``, or a list of them.
         linear_solver: ``"dense"`` factors, a matrix-free ``"krylov"`` method, or
             ``"auto"`` to choose by the game's structure. It serves the polish and the
-            backward pass.
+            backward pass. On the interior path, ``"krylov"`` too forms a Jacobian that
+            is no larger than the basis of its iteration.
         time_limit: In seconds. The solve returns within a few steps of it, and the
             samples that have not ended get ``Status.TIME_LIMIT``.
     """

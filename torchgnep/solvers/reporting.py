@@ -31,12 +31,9 @@ class BackwardReport:
                 "The backward solve of "
                 f"{name_samples(inexact.reshape(self.batch_shape))} "
                 f"missed its tolerance (relative residual {residuals.max():.1e}), "
-                "so the "
-                "gradient is a finite approximation. If the equilibrium is not "
-                "unique, add "
-                "a small strongly convex cost; else raise "
-                "Implicit(max_iterations=) or use "
-                "float64.",
+                "so the gradient is a finite approximation. If the equilibrium is not "
+                "unique, add a small strongly convex cost; else raise "
+                "Implicit(max_iterations=) or use float64.",
             )
 
     def doubt(self, samples: Tensor | None, reason: str) -> None:

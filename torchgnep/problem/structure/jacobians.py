@@ -1,6 +1,7 @@
 """The Jacobians of one function over one solve, as explicit matrices."""
 
 import copy
+import math
 
 import torch
 from torch import Tensor
@@ -27,6 +28,9 @@ class Jacobians:
     Args:
         lifts_sums: Whether the results of long sums may become unknowns t.
         must: Whether to return a matrix at any cost, in place of None.
+
+    Attributes:
+        most_products: A matrix that takes more is not formed for now.
     """
 
     def __init__(self, *, lifts_sums: bool, must: bool = False) -> None:
@@ -34,6 +38,7 @@ class Jacobians:
         self._must = must
         self._entrywise = True
         self._is_too_dear = False
+        self.most_products = math.inf
         self._products = self._changes = 0
         # The last result, its plan if it is sparse, and its check once that is made.
         self._matrix: Matrix | None = None
@@ -84,6 +89,9 @@ class Jacobians:
                 is_sparse = self._read_sparse((output, point), generic)
             if is_sparse:
                 return self._matrix
+            plan = self._planner.plan
+            if (plan.products if plan else min(height, width)) > self.most_products:
+                return None
         self._is_too_dear = not self._read_dense(LiftedJacobian(output, point))
         return None if self._is_too_dear else self._matrix
 
@@ -91,6 +99,8 @@ class Jacobians:
         """Bring the matrix up to date by colouring, if there is a plan for that."""
         planner = self._planner
         while (graph := planner.prepare(present, generic)) and (plan := planner.plan):
+            if plan.products > self.most_products:
+                break
             if graph.batch * plan.support.nnz > _MAX_BATCH_ENTRIES and not self._must:
                 break
             if self._is_unchanged(graph, plan):

@@ -53,7 +53,7 @@ class Watchdog(PerSample):
         self.least = torch.where(is_best, worst, self.least)
 
     def restart(self, wanted: Tensor, iterations: int) -> None:
-        """Count progress anew where ``wanted``, and let a later saddle be best."""
+        """Count progress anew where ``wanted``, as the point has jumped."""
         self.record = self.record.masked_fill(wanted, torch.inf)
         self.least = self.least.masked_fill(wanted, torch.inf)
         self.when = self.when.masked_fill(wanted, iterations)

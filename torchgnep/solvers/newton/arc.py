@@ -75,7 +75,7 @@ def _step(
     spring = mu / space.scaling.step
     spring[:, space.conditions.n :] = 0
     system = space.system(
-        at, point.barrier() + spring, point.free, torch.zeros_like(mu)
+        at, point.barrier() + spring, point.free, torch.zeros_like(mu), persists=going
     )
     if not isinstance(system, FactoredSystem):
         return arc, torch.zeros_like(going)

@@ -10,13 +10,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchgnep.linalg.batched import PerSample, length
+from torchgnep.linalg.batched import PerSample, dot, length
 from torchgnep.linalg.systems import System
 from torchgnep.problem.linearization import Linearization
 from torchgnep.solvers.newton.path import Direction, PathPoint
 from torchgnep.solvers.newton.safeguards import (
     FIRST_SHIFT,
     SHIFT_FACTOR,
+    Trial,
     cut_back,
     has_wrong_sign,
     lacking_curvature,
@@ -31,6 +32,8 @@ _TO_BOUNDARY = 0.995
 _PATIENCE, _PROGRESS = 8, 0.9
 # The second-order term of a predictor that gets less far than this is scaled down.
 _SHORT_STEP = 0.2
+# Unless the game is affine, that term raises no product above this many times mu.
+_MAX_CORRECTION = 10.0
 # Mu may fall to this share of the relative residual, and no further.
 _LEAD = 0.1
 # For so many steps without progress, curved rows may raise the residual by this factor.
@@ -39,6 +42,8 @@ _LENIENT_STEPS, _LEEWAY = 6, 10.0
 _MAX_RESHIFTS = 6
 # Once two steps agree on the active set, the path may end this much further out.
 _SETTLED = 1e4
+# The proximal term on multipliers, in units of the data's eps.
+_ROUNDING = 10.0
 
 
 @dataclass
@@ -61,6 +66,7 @@ class Walk(PerSample):
     pinned: Tensor
     first_residual: Tensor
     shift: Tensor
+    damping: Tensor
     record: Tensor
     failures: Tensor
     steps: Tensor
@@ -87,6 +93,7 @@ class Walk(PerSample):
             point.gap < 0,
             first,
             zero,
+            zero if space.conditions.is_affine else torch.zeros_like(residual),
             zero + torch.inf,
             count,
             count,
@@ -131,30 +138,50 @@ def _step(
     if space.budget.is_spent() or not going.any():
         return walk, torch.zeros_like(going)
 
-    direction, pinned, after = _downhill(space, walk, at, going, mu, remaining)
+    direction, pinned, response, after = _downhill(
+        space, walk, at, going, mu, remaining
+    )
     going = going & direction.w.isfinite().all(-1, keepdim=True)
     direction = Direction(*(part.nan_to_num(0, 0, 0) for part in direction))
     step = (_TO_BOUNDARY * point.longest(direction)).clamp_(max=1).mul_(going)
-    shift = after.shift
-    if space.conditions.is_affine:
-        moved = point.advanced(space, direction, step)
+    if space.linearizer.is_affine and not after.shift.any():
+        trial = Trial(
+            point.advanced(space, direction, step),
+            after.shift,
+            after.damping,
+            torch.zeros_like(going),
+        )
     else:
         # Curved rows swell the residual of a good step (the Maratos effect).
-        is_curved = not space.conditions.problem.rows.is_linear
-        leeway = torch.where((walk.failures < _LENIENT_STEPS) & is_curved, _LEEWAY, 1.0)
-        moved, shift = cut_back(
-            space, point, direction, step, shift, walk.first_residual, leeway
+        diagonal = point.barrier() + at.domain_curvature
+        curvature = dot(direction.w, torch.addcmul(response, diagonal, direction.w))
+        is_curved = (
+            space.conditions.has_curved_domains
+            or not space.conditions.problem.rows.is_linear
         )
-    # On the way down from a saddle the residual rises, and that is no jam.
-    is_descent = after.is_concave & (after.shift > FIRST_SHIFT) & (shift < after.shift)
+        leeway = torch.where((walk.failures < _LENIENT_STEPS) & is_curved, _LEEWAY, 1.0)
+        trial = cut_back(
+            space,
+            at,
+            point,
+            direction,
+            step,
+            after.shift,
+            after.damping,
+            curvature,
+            walk.first_residual,
+            leeway,
+            after.is_concave,
+        )
     is_settled = (pinned == walk.pinned).flatten(1).all(1, keepdim=True)
     return replace(
         after,
-        point=moved,
+        point=trial.point,
         pinned=torch.where(going[..., None], pinned, walk.pinned),
-        leeway=torch.where(is_settled, _SETTLED, 1.0).to(shift),
-        shift=shift,
-        failures=walk.failures.masked_fill(is_descent, 0),
+        leeway=torch.where(is_settled, _SETTLED, 1.0).to(step),
+        shift=trial.shift,
+        damping=trial.damping,
+        failures=walk.failures.masked_fill(trial.is_downhill, 0),
         steps=walk.steps + going,
     ), going
 
@@ -166,16 +193,23 @@ def _downhill(
     going: Tensor,
     mu: Tensor,
     remaining: Tensor,
-) -> tuple[Direction, Tensor, Walk]:
-    """Return a direction on which players with costs descend, shifting if need be."""
-    point, free = walk.point, walk.point.free & going
+) -> tuple[Direction, Tensor, Tensor, Walk]:
+    """Shift until the players with costs descend; return also K times the direction."""
+    point, free, barrier = walk.point, walk.point.free & going, walk.point.barrier()
+    if space.eps > torch.finfo(mu.dtype).eps:
+        # Rounded data makes dependent equalities contradict each other a little.
+        n = space.conditions.n
+        barrier[:, n:] += _ROUNDING * space.eps / space.scaling.step[:, n:]
     for _ in range(_MAX_RESHIFTS):
-        diagonal = point.barrier() + shifted(space, walk.shift)
-        system = space.system(at, diagonal, free, torch.zeros_like(mu))
+        diagonal = barrier
+        if walk.shift.any() or not space.linearizer.is_affine:
+            diagonal = barrier + shifted(space, walk.shift) + walk.damping
+        system = space.system(at, diagonal, free, torch.zeros_like(mu), persists=going)
         direction, pinned = _predict_and_correct(
             space, system, point, at, going, mu, remaining
         )
-        bends_down = going & space.bends_down(direction.w, system.response(direction.w))
+        response = system.response(direction.w)
+        bends_down = going & space.bends_down(direction.w, response)
         walk = replace(walk, is_monotone=walk.is_monotone & ~bends_down)
         if not (
             space.conditions.problem.has_costs and (going & ~walk.is_monotone).any()
@@ -191,7 +225,7 @@ def _downhill(
         raised = torch.maximum(walk.shift + 2 * lacking, SHIFT_FACTOR * walk.shift)
         shift = torch.where(is_uphill, raised.clamp_(min=10 * FIRST_SHIFT), walk.shift)
         walk = replace(walk, shift=shift, is_concave=walk.is_concave | (lacking > 0))
-    return direction, pinned, walk
+    return direction, pinned, response, walk
 
 
 def _predict_and_correct(
@@ -222,6 +256,8 @@ def _predict_and_correct(
     aim = torch.maximum(aim, torch.minimum(mu, _LEAD * remaining))
     trust = (step / _SHORT_STEP).clamp_(max=1)
     products = aim[..., None] * point.weight - trust * predictor.gap * predictor.dual
+    if not space.linearizer.is_affine:
+        products = products.fmin(_MAX_CORRECTION * mu[..., None] * point.weight)
     # The residual falls no faster than mu, or multipliers without a bound would run
     # off.
     kept = (aim / mu).nan_to_num_(0).mul_(remaining <= mu) * point.residual(at.force)

@@ -11,10 +11,12 @@ import torch
 from torch import Tensor
 
 from torchgnep.linalg.batched import largest
-from torchgnep.solvers.newton.active_set import NEAR, Best, considered, full_steps
+from torchgnep.problem.linearization import Linearizer
+from torchgnep.solvers.newton.active_set import full_steps
 from torchgnep.solvers.newton.arc import follow_arc
 from torchgnep.solvers.newton.interior import Walk, follow_path
-from torchgnep.solvers.newton.path import PathPoint
+from torchgnep.solvers.newton.path import PathPoint, pushed_inside
+from torchgnep.solvers.newton.record import Best
 from torchgnep.solvers.newton.workspace import Workspace
 
 # The path hands over to full steps at these relative distances: as soon as the active
@@ -23,21 +25,22 @@ _HANDOVERS = (1e-7, 1e-12, 1e-19)
 # A path that jams further out than this says nothing about the active set.
 _NEAR_THE_END = 1e-2
 # How many times its own size the start is pushed into the bounds, and how many for the
-# arc, whose path is unique only far inside. A game that is not affine stays near AMP's
+# arc, whose path is unique only far inside. A game that is not linear stays near AMP's
 # point, where its callbacks are known to behave.
 _DEPTHS, _LOCAL_DEPTHS = (3.0, 10.0), (0.2, 0.3)
+# A game is linear enough if its forces bend by less than this share of their change.
+_STRAIGHT = 1e-3
 # The arc hands over to the predictor and corrector at this relative distance.
 _ARC_END = 1e-3
+# An error of this many tolerances may be the callbacks' rounding, which the judge
+# allows for. So at first it is asked before the path is taken.
+_MAYBE_ROUNDING = 100.0
+# A scaling is of no use at a point this many times smaller than where it was measured.
+_SHRUNK = 100.0
 
 
 def attempt(
-    space: Workspace,
-    w: Tensor,
-    u: Tensor,
-    near: Tensor,
-    far: Tensor,
-    tol: float,
-    seed: int,
+    space: Workspace, w: Tensor, u: Tensor, near: Tensor, far: Tensor, seed: int
 ) -> Best:
     """Return the best point that Newton's method finds.
 
@@ -47,79 +50,131 @@ def attempt(
         u: (B, N), whose projection is near ``w``, and tells the active set.
         near: (B, 1), the samples that begin with full steps.
         far: (B, 1), those that may take the path.
-        tol: The backward error of a solution.
         seed: Which of the paths to take; 0 is the central one.
     """
     best = Best.none(w)
-    if space.conditions.problem.game._populations and not space.linearizer.is_explicit:
-        space.scaling = space.at(w).balanced(space.scaling)
-    if seed:  # The scale that AMP measured has already failed once.
-        space.scaling, space.trusts_one_step = (
-            space.at(w).equilibrated(space.scaling),
-            False,
-        )
     if near.any():
-        best = full_steps(space, u, best, near, tol, is_damped=False)
-    # What is left near a solution may be the callbacks' rounding, which the judge
-    # allows for.
-    enough = tol if seed else NEAR * tol / 10
-    if space.budget.is_spent() or not (going := far & ~(best.error <= enough)).any():
+        best = full_steps(space, u, best, near, is_damped=False)
+    going = far & ~(best.error <= space.tol * (1 if seed else _MAYBE_ROUNDING))
+    if going.any() and near.any() and not space.conditions.is_affine:
+        going = going & ~_has_come_from_afar(space, w, _extent(space, w)[1], best)
+    if space.budget.is_spent() or not (going.any() and space.linearizer.affords_path):
         return best
 
-    at = space.at(w)
-    old, space.scaling = space.scaling, at.equilibrated(space.scaling)
-    if space.scaling is not old:  # Distances in two scalings cannot be compared.
-        distance = largest(space.natural_residual(space.at(best.w)))
-        best = replace(
-            best,
-            distance=torch.where(best.distance < torch.inf, distance, best.distance),
-        )
-        at = space.at(w)
-    distance = largest(space.natural_residual(at))
-    size = torch.maximum(space.size(w), distance)
-    is_affine = space.conditions.problem.is_affine
+    space.expect_hard_systems()
+    best = _rescale(space, w, best)
+    problem = space.conditions.problem
+    is_linear = _is_linear(space, w, _DEPTHS[0] * _extent(space, w)[0])
+    # Dependent equalities would keep any huge multipliers that cancel each other.
+    is_price = space.conditions.lower == -torch.inf
+    is_price[:, : space.conditions.n] = is_price[
+        :, space.conditions.n + space.conditions.sizes[1] :
+    ] = False
+    if (is_price := is_price & (is_linear | bool(seed % 2))).any():
+        w = w.masked_fill(is_price, 0)
+    size, distance = _extent(space, w)
     depth, arc_depth = (
-        share * size for share in (_DEPTHS if is_affine else _LOCAL_DEPTHS)
+        torch.where(is_linear, deep * size, local * size)
+        for deep, local in zip(_DEPTHS, _LOCAL_DEPTHS, strict=True)
     )
-    depth = depth if is_affine else torch.minimum(depth, 2 * distance)
-    walk = Walk.start(space, PathPoint.inside(space, w, depth, seed))
-    best, walk = _finish(space, walk, best, going, tol)
+    depth = depth.where(is_linear, torch.minimum(depth, 2 * distance))
+    here, model = space.at(w), space.linearizer
+    may_freeze = not (seed or model.is_affine) and is_linear.all() and here.matrix
+    point = PathPoint.inside(space, w, depth, is_linear, seed)
+    if may_freeze:  # Callbacks are often affine. The full steps at the end use them.
+        model = model.frozen(here, space.at(point.w))
+    del here
+    best, walk = _finish(space, model, point, best, going)
 
-    going = going & ~(walk.is_concave & (space.conditions.problem.m == 0))
-    if (going := going & ~(best.error <= tol) & ~best.is_monotone).any():
+    # Players who are merely on their way down have no fold to pass.
+    is_folded = ~best.is_monotone & ~(walk.is_concave & (problem.m == 0))
+    if (going := going & is_folded & ~(best.error <= space.tol)).any():
         arc = follow_arc(
-            space, PathPoint.inside(space, w, arc_depth, seed), going, _ARC_END
+            space.using(model),
+            PathPoint.inside(space, w, arc_depth, is_linear, seed),
+            going,
+            _ARC_END,
         )
         best = replace(best, steps=best.steps + arc.steps)
-        best, _ = _finish(
-            space,
-            Walk.start(space, arc.point),
-            best,
-            going & (arc.mu < 1),
-            tol,
-        )
+        best, _ = _finish(space, model, arc.point, best, going & (arc.mu < 1))
     return best
 
 
+def _has_come_from_afar(
+    space: Workspace, w: Tensor, first: Tensor, best: Best
+) -> Tensor:
+    """Tell where AMP should measure anew; ``first`` is the distance of ``w``."""
+    n, fall = space.conditions.n, first / best.distance
+    is_within = (_SHRUNK * largest(best.w[:, :n]) < largest(w[:, :n])) & (
+        fall > _SHRUNK**2
+    )
+    # Or the distance calls it a solution, and the backward error does not at all.
+    is_misjudged = (fall > _SHRUNK**3) & (best.error > 1 / _SHRUNK)
+    return best.is_monotone & (is_within | is_misjudged)
+
+
+def _rescale(space: Workspace, w: Tensor, best: Best) -> Best:
+    """Fit the scaling to the matrix at ``w``, and return ``best`` measured in it."""
+    old, space.scaling = space.scaling, space.at(w).equilibrated(space.scaling)
+    space.trusts_one_step = False
+    if space.scaling is old:
+        return best
+    distance = largest(space.natural_residual(space.at(best.w)))
+    return replace(best, distance=distance.where(best.distance < torch.inf, torch.inf))
+
+
+def _extent(space: Workspace, w: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the scaled size of the game around ``w``, and the distance to go."""
+    distance = largest(space.natural_residual(space.at(w)))
+    return torch.maximum(space.size(w), distance), distance
+
+
+def _is_linear(space: Workspace, w: Tensor, depth: Tensor) -> Tensor:
+    """Tell, (B, 1), where the game is affine between ``w`` and a point that deep."""
+    problem, point = space.conditions.problem, space.conditions.point
+    if problem.is_affine:
+        return torch.ones_like(depth, dtype=torch.bool)
+    room = depth * space.scaling.right
+    shift = room * problem.noise(0, w.shape[1])
+    ends = point(w), point(pushed_inside(space, w + shift, room))
+    first, last, middle = (problem.operator(z) for z in (*ends, torch.lerp(*ends, 0.5)))
+    left = point(space.scaling.left)
+    return largest((first + last - 2 * middle) * left) <= _STRAIGHT * largest(
+        (last - first) * left
+    )
+
+
 def _finish(
-    space: Workspace, walk: Walk, best: Best, going: Tensor, tol: float
+    space: Workspace, model: Linearizer, point: PathPoint, best: Best, going: Tensor
 ) -> tuple[Best, Walk]:
-    """Follow the path, and try full steps from ever nearer to its end."""
+    """Follow the path of ``model``, and try full steps from ever nearer its end."""
+    walk = Walk.start(space, point)
     for accuracy in _HANDOVERS:
         if space.budget.is_spent() or not going.any():
             break
-        before, walk = walk.steps, follow_path(space, walk, going, accuracy)
-        best = replace(
-            best,
-            steps=best.steps + walk.steps - before,
-            is_monotone=best.is_monotone & walk.is_monotone,
+        before, walk = (
+            walk.steps,
+            follow_path(space.using(model), walk, going, accuracy),
         )
-        if not (going := going & (walk.distance < _NEAR_THE_END)).any():
+        steps, is_monotone = (
+            best.steps + walk.steps - before,
+            best.is_monotone & walk.is_monotone,
+        )
+        best = replace(best, steps=steps, is_monotone=is_monotone)
+        is_near = walk.distance < _NEAR_THE_END
+        # Far from where it was fitted, the scaling misjudges the distance.
+        if (is_strange := going & ~is_near & (walk.record < _NEAR_THE_END**2)).any():
+            best = _rescale(space, walk.w, best)
+        if not (going := going & (is_near | is_strange)).any():
             break
         u = walk.point.crossover(space, walk.pinned)
-        best = full_steps(space, u, best, going, tol, is_damped=True)
+        best = full_steps(space, u, best, going, is_damped=True)
         # A cost such as x log x has no slope on the boundary, so the path's end counts.
-        if (going := going & ~(best.error <= tol)).any():
-            best = considered(space, space.at(walk.w), best, going, tol)[0]
-        going = going & ~(best.error <= tol) & walk.has_arrived
+        if (going := going & ~(best.error <= space.tol)).any():
+            best = best.considering(space, space.at(walk.w), going)[0]
+        going = going & ~(best.error <= space.tol) & walk.has_arrived
+        if not model.is_affine:
+            going = going & ~_has_come_from_afar(
+                space, point.w, walk.first_residual, best
+            )
     return best, walk

@@ -14,13 +14,16 @@ from torch import Tensor
 
 from torchgnep.linalg.batched import PerSample, largest
 from torchgnep.problem.rows import MAX_SLACK
+from torchgnep.problem.scale import working_length
 from torchgnep.solvers.newton.workspace import Workspace
 
-# Unless the game is affine, inequalities start this many depths slack, at a price as
+# Curved inequalities start this many depths slack, at a price as
 # much lower. They then close in gradually, and their curvature does not swamp the
 # costs'.
-_RELAXATION = 100.0
-
+_RELAXATION = 30.0
+# Unless the game is linear, a variable is pushed by at most this share of the point. If
+# its push would have been this many times the point, the weights are cut to match.
+_REACH, _FAR = 0.1, 100.0
 # Uneven weights lie within about e to this power of each other's mean.
 _UNEVEN = 1.5
 # Multipliers count for the size of a point up to this many times its first depth.
@@ -35,6 +38,44 @@ class Direction(NamedTuple):
     dual: Tensor
 
 
+def pushed_inside(space: Workspace, w: Tensor, room: Tensor) -> Tensor:
+    """Return ``w``, but ``room``, (B, N), from its bounds, and well inside its sets."""
+    lower, upper = space.conditions.lower, space.conditions.upper
+    room = torch.minimum(room, (upper - lower) / 4)
+    return space.conditions.retracted(w.clamp(lower + room, upper - room), room=0.8)
+
+
+def _margins(
+    space: Workspace, w: Tensor, depth: Tensor, is_linear: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the room of each variable, the slack of each row, and the weights.
+
+    Beside one very stiff variable, ``depth`` would send the soft ones far away. So a
+    game that is not linear also limits it in the user's units.
+    """
+    conditions, scaling, n = space.conditions, space.scaling, space.conditions.n
+    room, slack = depth * scaling.right, depth / scaling.left
+    weight = room * slack
+    is_straight = is_linear | conditions.problem.rows.is_linear
+    relaxation, extent = (
+        torch.where(is_straight, 1.0, _RELAXATION),
+        working_length(largest(w[:, :n])),
+    )
+    is_far = ~is_linear & (largest(room[:, :n]) > _FAR * extent)
+    room[:, :n] = room[:, :n].fmin((_REACH * extent).masked_fill_(is_linear, torch.inf))
+    if not is_far.any():
+        return room, relaxation * slack, weight
+    at, most = space.at(w), (_REACH * extent).masked_fill_(~is_far, torch.inf)
+    work = torch.minimum(weight, most * (most / scaling.step + at.force.abs()))[:, :n]
+    norms = at.term_sizes(conditions.padded(torch.ones_like(work)))[:, n:]
+    mean_work = at.term_sizes(conditions.padded(work))[:, n:] / norms
+    is_limited = is_far & (norms > 0) & (mean_work > 0)
+    weight[:, :n] = work.where(work > 0, weight[:, :n])
+    slack[:, n:] = slack[:, n:].fmin((most * norms).where(is_limited, torch.inf))
+    weight[:, n:] = weight[:, n:].fmin(mean_work.where(is_limited, torch.inf))
+    return room, relaxation * slack, weight
+
+
 @dataclass
 class PathPoint(PerSample):
     """A point inside the bounds. The sides are the lower bounds, then any upper ones.
@@ -45,6 +86,7 @@ class PathPoint(PerSample):
         dual: (B, sides, N); 0 where there is none.
         sign: (B, sides, N); 1 for a lower bound, -1 for an upper one, 0 for none.
         weight: (B, sides, N), ``gap * dual`` at the start.
+        share: (B, sides, N), what each ``gap * dual`` adds to mu.
         free: (B, N), false for fixed variables and for rows that are infinitely slack.
         depth: (B, 1), how far inside the start lay, in scaled units.
     """
@@ -54,34 +96,33 @@ class PathPoint(PerSample):
     dual: Tensor
     sign: Tensor
     weight: Tensor
+    share: Tensor
     free: Tensor
     depth: Tensor
 
     @classmethod
     def inside(
-        cls, space: Workspace, w: Tensor, depth: Tensor, seed: int
+        cls, space: Workspace, w: Tensor, depth: Tensor, is_linear: Tensor, seed: int
     ) -> "PathPoint":
         """Push ``w`` away from its bounds, by ``depth``, (B, 1), in scaled units.
 
         With a ``seed`` the weights are uneven. Copies of a row for several players
         then get different multipliers, without which some games have no equilibrium.
         """
-        conditions, scaling, n = space.conditions, space.scaling, space.conditions.n
+        conditions, n = space.conditions, space.conditions.n
         lower, upper = conditions.lower, conditions.upper
-        room = torch.minimum(depth * scaling.right, (upper - lower) / 4)
-        w = conditions.retracted(w.clamp(lower + room, upper - room), room=0.8)
+        room, slack, weight = _margins(space, w, depth, is_linear)
+        w = pushed_inside(space, w, room)
         force = space.at(w).force
         free = (w > lower) & (w < upper)
         free[:, n:] &= force[:, n:] < MAX_SLACK
-        weight = depth.square() * scaling.right / scaling.left
         if seed:
             weight = (
                 weight
                 * (_UNEVEN * conditions.problem.noise(seed, conditions.size)).exp()
             )
         # A row with room to spare starts with its true slack, and so with a low price.
-        relaxation = 1 if conditions.problem.is_affine else _RELAXATION
-        slack = torch.maximum(force, relaxation * depth / scaling.left)
+        slack = torch.maximum(force, slack)
         first = n + conditions.sizes[1]
         slack[:, first:] = force[:, first:].where(
             force[:, first:] > 0, slack[:, first:]
@@ -96,15 +137,19 @@ class PathPoint(PerSample):
         sign = is_bound.to(w.dtype)
         sign[:, 1:].neg_()
         gap, weight = gap.masked_fill_(~is_bound, 1), weight[:, None] * is_bound
-        return cls(w, gap, weight / gap, sign, weight, free, depth)
+        share = (
+            (weight * is_bound.sum((1, 2), keepdim=True))
+            .reciprocal_()
+            .nan_to_num_(0, 0)
+        )
+        return cls(w, gap, weight / gap, sign, weight, share, free, depth)
 
     def mu(self, gap: Tensor | None = None, dual: Tensor | None = None) -> Tensor:
         """Return the mean of ``gap * dual / weight``, (B, 1); 0 without bounds."""
         products = (self.gap if gap is None else gap) * (
             self.dual if dual is None else dual
         )
-        shares = products.div_(self.weight).nan_to_num_(0, 0, 0).sum((1, 2))
-        return (shares / self.sign.abs().sum((1, 2)).clamp_(min=1))[:, None]
+        return products.mul_(self.share).sum((1, 2))[:, None]
 
     def residual(self, force: Tensor) -> Tensor:
         """Return what the duals leave of G, (B, N)."""
@@ -138,13 +183,9 @@ class PathPoint(PerSample):
 
     def longest(self, direction: Direction) -> Tensor:
         """Return the step, (B, 1), at which a gap or a dual would reach 0."""
-        return (
-            self.shares(direction)
-            .amin(-1, keepdim=True)
-            .clamp_(max=0)
-            .abs_()
-            .reciprocal_()
-        )
+        gaps = (direction.gap / self.gap).amin((1, 2))
+        duals = (direction.dual / self.dual).nan_to_num_(0, 0, 0).amin((1, 2))
+        return torch.minimum(gaps, duals).clamp_(max=0).abs_().reciprocal_()[:, None]
 
     def advanced(
         self, space: Workspace, direction: Direction, step: Tensor

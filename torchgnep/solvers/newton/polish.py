@@ -16,15 +16,20 @@ from torchgnep.problem.conditions import Conditions
 from torchgnep.problem.derivatives import lacks_derivative
 from torchgnep.problem.field import AffineField
 from torchgnep.problem.game_matrix import GameMatrix
-from torchgnep.problem.linearization import Linearizer
+from torchgnep.problem.linearization import LARGE, Linearizer
 from torchgnep.problem.problem import Problem
 from torchgnep.solvers.amp.estimate import Estimate
 from torchgnep.solvers.amp.opening import guess, opening_length
+from torchgnep.solvers.amp.watchdog import RUNAWAY
 from torchgnep.solvers.budget import Budget
 from torchgnep.solvers.newton.method import attempt
+from torchgnep.solvers.newton.record import NEAR
 from torchgnep.solvers.newton.workspace import Workspace
 
 Report = Callable[[Tensor], None] | None
+
+# So many attempts are made before costly Jacobians, or a matrix-free path, are tried.
+_THRIFTY_ATTEMPTS = 2
 
 
 @dataclass
@@ -58,7 +63,7 @@ class Polish(PerSample):
         self.infeasible = self._is_feasible = torch.zeros_like(like, dtype=torch.bool)
         self._linearizer, self._budget, self._tol = linearizer, budget, tol
         self._is_possible = not linearizer.conditions.problem.gradient_fault
-        self._paths = 0
+        self._paths = self._attempts = 0
         self._guess: Tensor | None = None
 
     def open(self, estimate: Estimate, limit: int) -> int:
@@ -96,23 +101,31 @@ class Polish(PerSample):
             report: Is told the residuals after each step.
         """
         conditions, z = self._linearizer.conditions, estimate.point.z
+        # On a large game without cheap factors, AMP gets a few chances to come near.
+        self._attempts += bool(far.any())
+        self._linearizer.is_thrifty = self._attempts <= _THRIFTY_ATTEMPTS
         nothing = Polished(z, torch.zeros_like(near), torch.zeros_like(near))
         if not self._is_possible or self._budget.is_spent():
             return nothing
         space = self._workspace(self._linearizer, estimate, report)
         w = conditions.extended(z, estimate.point.operator)
         try:
+            if conditions.problem.game._populations and conditions.size > LARGE:
+                space.scaling = space.at(w).balanced(space.scaling)
             u, self._guess = self._guess, None
             if u is None:
                 # A step longer than AMP's would pin every variable of a stiff game.
                 u = w - share * space.scaling.step * conditions.extended_operator(
                     w, estimate.point.operator
                 )
-            best = attempt(space, w, u, near, far, self._tol, self._paths)
-            self.steps, self._paths = (
-                self.steps + best.steps,
-                self._paths + bool(far.any()),
-            )
+            if self._paths:  # The scale that AMP measured has already failed once.
+                space.expect_hard_systems()
+                space.scaling = space.at(w).equilibrated(space.scaling)
+                space.is_careful, space.trusts_one_step = True, False
+            best = attempt(space, w, u, near, far, self._paths)
+            far = far & space.linearizer.affords_path
+            self.steps = self.steps + best.steps
+            self._paths += bool(far.any())
             is_new, z = best.distance < torch.inf, conditions.point(best.w)
             if (
                 conditions.problem.m
@@ -125,10 +138,12 @@ class Polish(PerSample):
                 raise
             self._is_possible = False
             return nothing
+        # Far enough away, rounding hides a residual; AMP would never come back.
+        is_home = largest(z[:, : conditions.problem.n]) < RUNAWAY * estimate.scale.reach
         return Polished(
             torch.where(is_new, z, estimate.point.z),
-            is_new & best.is_monotone,
-            best.error < 1,
+            is_new & is_home & best.is_monotone,
+            (is_home | best.is_monotone) & (best.error <= NEAR * self._tol),
         )
 
     def _workspace(
@@ -136,7 +151,9 @@ class Polish(PerSample):
     ) -> Workspace:
         linearizer.conditions.set_metric(estimate.scale.metric)
         root = linearizer.conditions.extended_metric(estimate.scale.metric).sqrt()
-        return Workspace(linearizer, Scaling(root, root), self._budget, report)
+        return Workspace(
+            linearizer, Scaling(root, root), self._budget, self._tol, report
+        )
 
     def _seek_conflict(self, estimate: Estimate, wanted: Tensor) -> None:
         """Minimise the rows' squared violations, which is a game with a solution.
@@ -161,7 +178,8 @@ class Polish(PerSample):
         )
         w = conditions.extended(z, relaxed.operator(z))
         # To the last digit: the proof needs forces that cancel almost exactly.
-        best = attempt(space, w, w, wanted, wanted, 1e-2 * self._tol, 0)
+        space.tol, space.trusts_one_step = 1e-2 * self._tol, False
+        best = attempt(space, w, w, wanted, wanted, 0)
         self.steps = self.steps + best.steps
         x, weighted = problem.split(conditions.point(best.w))
         self.infeasible = self.infeasible | (

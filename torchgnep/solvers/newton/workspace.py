@@ -19,7 +19,7 @@ from torchgnep.solvers.budget import Budget
 # Finished samples are dropped once they hold this share of the batch, and so many
 # entries that working on them takes longer than copying the others.
 _FINISHED_SHARE, _FINISHED_ENTRIES = 0.25, 256
-# The most products in one GMRES solve.
+# The most products in one GMRES solve. Beyond twice the unknowns, all is rounding.
 _MAX_PRODUCTS = 600
 # A Newton step whose linear system leaves this share of the residual still contracts.
 _ENOUGH = 0.1
@@ -29,8 +29,11 @@ class Workspace:
     """The samples in hand, their scaling, and the means to linearise them.
 
     Attributes:
+        tol: The backward error of a solution.
         report: If set, it is told the residuals, (S, 3), of the samples still going.
         trusts_one_step: Whether a step that keeps the active set needs no check.
+        is_careful: Whether to fit the scaling anew in each step, even if that is
+            costly.
     """
 
     def __init__(
@@ -38,12 +41,15 @@ class Workspace:
         linearizer: Linearizer,
         scaling: Scaling,
         budget: Budget,
+        tol: float,
         report: Callable[[Tensor], None] | None,
     ) -> None:
         self.linearizer, self.scaling, self.budget = linearizer, scaling, budget
-        self.report = report
+        self.tol, self.report = tol, report
         conditions = linearizer.conditions
         self.trusts_one_step = conditions.is_affine and conditions.temperature is None
+        self.is_careful = False
+        self._fitted: Scaling | None = None
         self._last: tuple[Tensor, Linearization] | None = None
 
     @property
@@ -63,10 +69,35 @@ class Workspace:
             self._last = w, self.linearizer.at(w)
         return self._last[1]
 
+    def using(self, linearizer: Linearizer) -> "Workspace":
+        """Return the same workspace with another linearizer."""
+        if linearizer is self.linearizer:
+            return self
+        other = copy.copy(self)
+        other.linearizer, other._last = linearizer, None
+        return other
+
+    def expect_hard_systems(self) -> None:
+        """Prepare the linear algebra for the path, and for what follows it."""
+        if (linearizer := self.linearizer.for_hard_systems()) is not self.linearizer:
+            self.linearizer, self._last = linearizer, None
+
+    def is_fitted(self, at: Linearization) -> bool:
+        """Whether it pays to fit this step to a matrix that keeps changing."""
+        return not self.linearizer.is_affine and (self.is_careful or at.is_small)
+
     def system(
-        self, at: Linearization, diagonal: Tensor | None, free: Tensor, ridge: Tensor
+        self,
+        at: Linearization,
+        diagonal: Tensor | None,
+        free: Tensor,
+        ridge: Tensor,
+        persists: Tensor,
     ) -> System:
-        """Return the system of one Newton step, and count that step."""
+        """Return the system of one Newton step, and count that step.
+
+        Where it ``persists``, (B, 1), GMRES helps factors whose refinement stalls.
+        """
         budget, work = self.budget, self.conditions.problem.work
         counted = work.jacobian_products
 
@@ -77,15 +108,24 @@ class Workspace:
             return budget.products <= 0 or budget.is_late()
 
         budget.newton_steps -= 1
-        # The matrix may have changed by many orders since the attempt began.
-        scaling = (
-            self.scaling
-            if self.conditions.is_affine
-            else at.equilibrated(self.scaling, free)
+        scaling = self.scaling
+        if self.is_fitted(at):
+            # The matrix may have changed by many orders since the attempt began.
+            scaling = self._fitted = at.equilibrated(self._fitted or scaling, free)
+        enough = torch.where(persists, _ENOUGH, torch.inf)
+        system = at.system(
+            diagonal,
+            free,
+            scaling,
+            ridge,
+            Effort(min(_MAX_PRODUCTS, 2 * self.conditions.size), is_spent, enough),
         )
-        return at.system(
-            diagonal, free, scaling, ridge, Effort(_MAX_PRODUCTS, is_spent, _ENOUGH)
+        is_reusable = (
+            self.trusts_one_step and diagonal is None and at.matrix is not None
         )
+        if is_reusable and not self.linearizer.kept:
+            self.linearizer.kept = free & (ridge == 0), system
+        return system
 
     def size(self, v: Tensor) -> Tensor:
         """Return the scaled length of a point or a move, (B, 1)."""
@@ -120,7 +160,7 @@ class Workspace:
         chosen = copy.copy(self)
         chosen.linearizer = self.linearizer.select(index, w)
         chosen.scaling, chosen._last = self.scaling.select(index), None
-        self._last = None
+        chosen._fitted, self._last = self._fitted and self._fitted.select(index), None
         return chosen
 
 
