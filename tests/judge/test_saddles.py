@@ -135,3 +135,14 @@ def test_a_network_as_the_learner_ends_at_a_local_minimum(seed):
     hessian = torch.autograd.functional.hessian(lambda v: learner({"w": v, "d": d}), w)
     assert torch.linalg.eigvalsh(hessian)[0] > -1e-6
     assert (margins(w, 0) > 0).double().mean() > 0.95
+
+
+def test_a_price_of_rounding_error_holds_no_row():
+    def cost(x):  # At (1, 1) the row is tight, and the player gains by leaving it.
+        u, v = x["x"] - 1
+        return u**2 - v**2 + 1e-9 * v
+
+    shifted = tg.Player(2, cost, tg.Box(0, 2))
+    rows = {"up": tg.Inequality(lambda x: 1 - x["x"][1])}
+    solution = tg.AMPAL()(tg.Game({"x": shifted}, rows), torch.ones(2))
+    close(solution.x, [1, 2], atol=1e-4)

@@ -232,3 +232,14 @@ def test_a_large_random_pattern_is_refused_without_being_ordered(monkeypatch):
     rows, columns = torch.tensor(rng.integers(size, size=(2, 8 * size)))
     matrix = SparseMatrix(Pattern(rows, columns, (size, size)), torch.ones(1, 8 * size))
     assert choose(matrix, 1, size) is None
+
+
+@pytest.mark.parametrize("name", STRUCTURES)
+def test_the_sign_is_that_of_the_determinant(name):
+    factorizer, matrix, diagonal, scale, _ = system(name)
+    diagonal = diagonal.clone()
+    for sample in range(BATCH):
+        diagonal[sample, :sample] *= -1
+    K = (matrix.dense() + diagonal.diag_embed()).numpy()
+    found = factorizer.factor(matrix, diagonal, None, scale).sign()
+    assert found[:, 0].tolist() == np.linalg.slogdet(K).sign.tolist()

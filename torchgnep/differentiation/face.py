@@ -29,12 +29,10 @@ class Face:
         scaling: Scaling,
         solved: Tensor,
     ) -> None:
-        self._conditions, self._at, self._scaling, self._solved = (
-            conditions,
-            at,
-            scaling,
-            solved,
-        )
+        self._conditions = conditions
+        self._at = at
+        self._scaling = scaling
+        self._solved = solved
         self._tol = TOLERANCE[conditions.problem.template.dtype]
 
     @cached_property
@@ -49,11 +47,9 @@ class Face:
         )
         is_priced, is_signed = w[:, n:] > 0, conditions.lower[:, n:] == 0
         # Only a force that is faint in the scaling needs the sizes of its terms.
-        faint, left, right = (
-            self._tol * largest(w / self._scaling.right),
-            self._scaling.left,
-            self._scaling.right,
-        )
+        faint = self._tol * largest(w / self._scaling.right)
+        left = self._scaling.left
+        right = self._scaling.right
         if (pressed & (force.abs() * left[:, :n] <= faint)).any():
             pressed &= force.abs() > _WEAK * self._tol * self._at.force_sizes[:, :n]
         if (is_priced & is_signed & (w[:, n:] <= faint * right[:, n:])).any():
@@ -64,10 +60,8 @@ class Face:
 
     def _shares(self) -> Tensor:
         """Return each multiplier's largest share in the balance of any variable."""
-        n, inverse = (
-            self._conditions.n,
-            self._at.force_sizes.reciprocal().nan_to_num_(0, 0),
-        )
+        n = self._conditions.n
+        inverse = self._at.force_sizes.reciprocal().nan_to_num_(0, 0)
         inverse[:, n:] = 0
         return self._at.term_sizes(inverse, transpose=True).mul_(self._at.w)[:, n:]
 

@@ -39,11 +39,9 @@ class Inverse:
     def __init__(
         self, equilibrium: Equilibrium, at: Linearization, max_products: int
     ) -> None:
-        self._equilibrium, self._at, self._effort = (
-            equilibrium,
-            at,
-            Effort(max_products, enough=_TOLERANCE[equilibrium.z.dtype]),
-        )
+        self._equilibrium = equilibrium
+        self._at = at
+        self._effort = Effort(max_products, enough=_TOLERANCE[equilibrium.z.dtype])
         self._problem, self._linearizer = equilibrium.problem, equilibrium.linearizer
         self._versions = self._problem.data_versions()
         self._eps = torch.finfo(self._problem.template.dtype).eps
@@ -64,20 +62,23 @@ class Inverse:
         return Scaling(root, root)
 
     @cached_property
+    def _is_delicate(self) -> bool:
+        """Whether entries may differ much in size, or care costs next to nothing."""
+        problem, steps = self._problem, self._measured.left[:, : self._problem.n]
+        is_even = bool((steps.amax(-1) < _UNEVEN * steps.amin(-1)).all())
+        may_have_masks = problem.is_affine and bool(problem.region.coupled)
+        is_plain = is_even and self._linearizer.is_thrifty and not may_have_masks
+        return self._at.is_small or not is_plain
+
+    @cached_property
     def _scaling(self) -> Scaling:
-        """The measured scaling, fitted to the matrix if it is uneven or small."""
-        scaling, steps = (
-            self._at.balanced(self._measured),
-            self._measured.left[:, : self._problem.n],
-        )
-        is_even = (
-            steps.amax(-1) < _UNEVEN * steps.amin(-1)
-        ).all() and self._linearizer.is_thrifty
-        has_masks = self._problem.is_affine and bool(self._problem.region.coupled)
-        if is_even and not self._at.is_small and not has_masks:
+        """The measured scaling, fitted to the matrix if that is delicate."""
+        scaling = self._at.balanced(self._measured)
+        if not self._is_delicate:
             return scaling
-        scaling = self._at.equilibrated(scaling, self._face.free)
-        return self._with_curvature_in_sight(scaling)
+        return self._with_curvature_in_sight(
+            self._at.equilibrated(scaling, self._face.free)
+        )
 
     def _with_curvature_in_sight(self, scaling: Scaling) -> Scaling:
         """Trade scale between variables and rows, to which equilibration is blind.
@@ -107,12 +108,16 @@ class Inverse:
 
         Rounding is relative, so a soft variable beside stiff ones has less.
         """
-        if self._at.matrix is None or not (
-            self._at.is_small or self._scaling is not self._measured
-        ):
+        if self._at.matrix is None or not self._is_delicate:
             return None
-        shares = self._linearizer.conditions.padded(self._curvatures(self._scaling))
-        return shares.clamp_(max=1).masked_fill_(shares == 0, 1)
+        own, n = self._curvatures(self._scaling).clamp_(max=1), self._problem.n
+        softest = own.masked_fill(~self._face.free[:, :n], 1).amin(-1, keepdim=True)
+        shares = self._linearizer.conditions.padded(own.masked_fill(own == 0, 1))
+        # Rows act through their squares over the curvature, and so does their rounding.
+        rows = slice(n, sum(self._linearizer.conditions.sizes[:3]))
+        shares[:, n:] = 1
+        shares[:, rows] = (_RIDGE**2 * self._eps / softest).clamp_(max=1)
+        return shares
 
     def _with_ridge(self, ridge: float, free: Tensor) -> System:
         ridges = torch.full_like(self._at.w[:, :1], ridge)
@@ -177,7 +182,7 @@ class Inverse:
                 else _MATRIX_FREE[self._problem.template.dtype]
             )
             y, error = system.solve(rhs, aim, transpose)
-            if self._scaling is not self._measured:
+            if self._is_delicate:
                 y = self._refined_by_entries(y, rhs, aim, transpose)
             return (
                 y.nan_to_num_(0, 0, 0),

@@ -19,7 +19,7 @@ _NOT_FINITE = (
 
 def next_node_number() -> int:
     """Return the number that autograd will give to the next operation it records."""
-    return int(torch._C._autograd._get_sequence_nr())  # type: ignore[attr-defined]
+    return int(torch._C._autograd._get_sequence_nr())
 
 
 def watch(
@@ -55,7 +55,7 @@ def watch(
             is_armed = False
             report.doubt(None, _NOT_FINITE)
 
-    source.register_hook(begin)  # type: ignore[no-untyped-call]
+    source.register_hook(begin)
     for node, places in _exits(source, leaf, first):
         node.register_hook(partial(check, places))
 

@@ -72,10 +72,8 @@ def first_order(terms: Terms, tol: float, wanted: Tensor) -> Balance:
     if problem.is_affine:
         return balance
     errors = terms.rounding_error(tol)
-    allowed, row_allowed = (
-        allowed + _ROUNDING * errors[0],
-        tol * rows + row_dust + _ROUNDING * errors[1],
-    )
+    allowed = allowed + _ROUNDING * errors[0]
+    row_allowed = tol * rows + row_dust + _ROUNDING * errors[1]
     return _weigh(terms, allowed, row_allowed, tol)
 
 
@@ -92,12 +90,10 @@ def _dust(terms: Terms, probe: int) -> tuple[Tensor, Tensor]:
 
 def _weigh(terms: Terms, allowed: Tensor, row_allowed: Tensor, tol: float) -> Balance:
     """Compare what is left of each force and each row with what is allowed."""
-    problem, region, x, force = (
-        terms.problem,
-        terms.problem.region,
-        terms.x,
-        terms.force,
-    )
+    problem = terms.problem
+    region = terms.problem.region
+    x = terms.x
+    force = terms.force
     violation = complementarity = torch.zeros_like(x[:, :1])
     tight = (terms.rows >= -row_allowed) & (terms.rows > -MAX_SLACK)
     if problem.m:
@@ -109,10 +105,8 @@ def _weigh(terms: Terms, allowed: Tensor, row_allowed: Tensor, tol: float) -> Ba
     if region.temperature is not None:
         tiny = torch.finfo(problem.template.dtype).tiny
         logs = x.masked_fill(region.temperature == 0, 1).clamp(min=tiny).log()
-        force, allowed = (
-            force + region.temperature * logs,
-            allowed + tol * region.temperature,
-        )
+        force = force + region.temperature * logs
+        allowed = allowed + tol * region.temperature
     lower, upper = region.bounds()
     near = tol * x.abs() + negligible(x)
     at_lower, at_upper = x - lower <= near, upper - x <= near
@@ -188,10 +182,8 @@ def _with_custom(terms: Terms, left: Tensor, allowed: Tensor, tol: float) -> Ten
                 .clamp_(min=eps**4, max=eps**-4)
             )
             ones = (1,) * len(problem.layout.shapes[name])
-            stride, u = (
-                step.reshape(problem.layout.batch_shape + ones),
-                x - step[:, None, None] * force,
-            )
+            stride = step.reshape(problem.layout.batch_shape + ones)
+            u = x - step[:, None, None] * force
             nudge = (
                 step[:, None, None]
                 * doubt

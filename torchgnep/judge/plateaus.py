@@ -63,14 +63,10 @@ def better_point(terms: Terms, balance: Balance, wanted: Tensor) -> Tensor:
                 break
             y, onward = push(target, going)
             is_best = going & (onward > strongest)
-            best, strongest = (
-                torch.where(is_best, y, best),
-                torch.where(is_best, onward, strongest),
-            )
-            near, far = (
-                torch.where(going & (onward == 0), y, near),
-                torch.where(going & (onward < 0), y, far),
-            )
+            best = torch.where(is_best, y, best)
+            strongest = torch.where(is_best, onward, strongest)
+            near = torch.where(going & (onward == 0), y, near)
+            far = torch.where(going & (onward < 0), y, far)
             going = going & (onward >= 0)
         # A move that is pushed back may have leapt over a narrow well.
         for _ in range(_BISECTIONS):
@@ -78,10 +74,8 @@ def better_point(terms: Terms, balance: Balance, wanted: Tensor) -> Tensor:
                 break
             y, onward = push((near + far) / 2, going)
             best = torch.where(going & (onward > 0), y, best)
-            near, far = (
-                torch.where(going & (onward == 0), y, near),
-                torch.where(going & (onward < 0), y, far),
-            )
+            near = torch.where(going & (onward == 0), y, near)
+            far = torch.where(going & (onward < 0), y, far)
     return best
 
 

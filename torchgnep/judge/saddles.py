@@ -178,10 +178,8 @@ def _descend(
             doubt = owners.sums(balance.allowed * (ahead - x).abs())
             going = going & rows.allow(ahead - origin, share) & (gain >= -doubt)
             is_best = going & (gain > doubt) & (gain > best_gain)
-            best, best_gain = (
-                torch.where(owners.spread(is_best), ahead, best),
-                gain.where(is_best, best_gain),
-            )
+            best = torch.where(owners.spread(is_best), ahead, best)
+            best_gain = gain.where(is_best, best_gain)
             if not going.any():
                 break
             y, force = ahead, force_ahead

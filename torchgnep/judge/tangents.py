@@ -58,11 +58,14 @@ class OwnRows:
                     J, None if group.weights is None else group.weights.sign()
                 )
             )
-        is_held = balance.tight & ((terms.multipliers > 0) | (problem.rows.floor < 0))
+        prices = terms.multipliers.masked_fill(problem.rows.floor < 0, torch.inf)
+        prices = prices.masked_fill_(~balance.tight, 0)
         room = (-terms.rows).masked_fill_(balance.tight, 0)
         if sets is not None:
             matrices.append(sets.jacobian(x))
-            is_held = torch.cat([is_held, (balance.prices > 0) | (sets.floor < 0)], -1)
+            prices = torch.cat(
+                [prices, balance.prices.masked_fill(sets.floor < 0, torch.inf)], -1
+            )
             spare = -sets.values(x)
             room = torch.cat(
                 [room, spare.masked_fill_(spare <= _ON_ROW * sets.limit, 0)], -1
@@ -75,17 +78,20 @@ class OwnRows:
             first += matrix.shape[0]
         pairs = torch.cat(rows) * owners.count + owners.of[torch.cat(columns)]
         pairs, copies = pairs.unique(return_inverse=True)
-        pattern, row = (
-            Pattern(copies, torch.cat(columns), (len(pairs), problem.n)),
-            pairs // owners.count,
-        )
+        pattern = Pattern(copies, torch.cat(columns), (len(pairs), problem.n))
+        row = pairs // owners.count
         matrix = SparseMatrix(pattern, join_data(values, -1))
+        # A price whose force is within the tolerance may be rounding error.
+        least = torch.finfo(x.dtype).tiny ** 0.5
+        leverage = matrix.with_values(matrix.values.abs()).product(
+            balance.allowed.clamp(min=least).reciprocal_()
+        )
         return cls(
             owners,
             matrix,
             pairs % owners.count,
             take(room, row),
-            take(is_held, row),
+            take(prices, row) * leverage > 1,
             row >= problem.m,
         )
 

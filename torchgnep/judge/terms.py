@@ -40,10 +40,8 @@ class Terms:
         self._is_smooth = not problem.gradient_fault
         with torch.set_grad_enabled(not problem.is_affine):
             self._point = x if problem.is_affine else x.detach().requires_grad_()
-            own_force, (rows, self._pull) = (
-                problem.gradient(self._point),
-                problem.rows.linearize(self._point),
-            )
+            own_force = problem.gradient(self._point)
+            rows, self._pull = problem.rows.linearize(self._point)
             force = (
                 own_force + self._pull(multipliers, True) if problem.m else own_force
             )

@@ -69,10 +69,8 @@ def equilibrated(
 def largest_entries(sizes: Matrix, scaling: Scaling) -> tuple[Tensor, Tensor]:
     """Measure a matrix of absolute values, which may be ``bordered``."""
     size, scaling = scaling.left.shape[1], bordered(sizes, scaling)
-    rows, columns = (
-        maxima(sizes, scaling.right, False),
-        maxima(sizes, scaling.left, True),
-    )
+    rows = maxima(sizes, scaling.right, False)
+    columns = maxima(sizes, scaling.left, True)
     return rows[:, :size], columns[:, :size]
 
 

@@ -127,10 +127,8 @@ class FactoredSystem(System):
         """Return the system of some samples, for what is left: ``error``, (B, 1)."""
         few = copy.copy(self)
         few._matrix = few._explicit = self._explicit.select(index)
-        few._factors, few._scaling = (
-            self._factors.select(index),
-            self._scaling.select(index),
-        )
+        few._factors = self._factors.select(index)
+        few._scaling = self._scaling.select(index)
         few._diagonal, few._pinned = self._diagonal[index], self._pinned[index]
         few.enough, few._extra = (
             (self.enough / error)[index],
@@ -147,10 +145,8 @@ class FactoredSystem(System):
         self, rhs: Tensor, accuracy: Tensor | float, transpose: bool = False
     ) -> Answer:
         """Solve and refine."""
-        rhs, left = (
-            self._padded(rhs).masked_fill(self._pinned, 0),
-            self.sides(transpose)[0],
-        )
+        rhs = self._padded(rhs).masked_fill(self._pinned, 0)
+        left = self.sides(transpose)[0]
         norm = length(rhs * left)
         y = self._factors.solve(rhs, transpose)
         response = self._product(y, transpose)

@@ -135,10 +135,8 @@ class Conditions:
         value = self.padded(operator.to(self.dtype))
         if self.size == operator.shape[1]:
             return value
-        (x, _, prices, pressure), (force, _, slack, _) = (
-            self.split(w),
-            self.split(value),
-        )
+        x, _, prices, pressure = self.split(w)
+        force, _, slack, _ = self.split(value)
         if self.sets is not None:
             force += self.sets.jacobian(x).transposed(prices)
             slack -= self.sets.values(x)
@@ -168,10 +166,8 @@ class Conditions:
 
     def evaluate(self, w: Tensor) -> Evaluation:
         """Return G without the entropy. It has a graph if ``w`` has."""
-        problem, (own_x, own_multipliers, prices, pressure) = (
-            self.problem,
-            self.split(w),
-        )
+        problem = self.problem
+        own_x, own_multipliers, prices, pressure = self.split(w)
         x, multipliers = problem.split(self.spread(self.point(w)))
         rows, pull = problem.rows.linearize_groups(x)
         slope = (

@@ -17,7 +17,6 @@ from torch import Tensor
 
 from torchgnep.linalg import direct
 from torchgnep.linalg.assembly import Assembler, Block
-from torchgnep.linalg.batched import length
 from torchgnep.linalg.dense import DenseLU
 from torchgnep.linalg.factors import Factorizer
 from torchgnep.linalg.krylov import Effort, Product, basis_is_square
@@ -27,6 +26,7 @@ from torchgnep.linalg.systems import FactoredSystem, KrylovSystem, System
 from torchgnep.problem.blocks import BlockFinder
 from torchgnep.problem.conditions import Conditions, Evaluation
 from torchgnep.problem.derivatives import GraphJacobian
+from torchgnep.problem.probing import balance, probed_sizes
 from torchgnep.problem.problem import Problem
 
 LinearSolverName = Literal["auto", "dense", "krylov"]
@@ -45,10 +45,6 @@ _FREE_ENTRIES = 2**26
 _PROBED_SLACK = 1e3
 # A pass over this many entries costs no more than the overhead of a Newton step.
 _SMALL_ENTRIES = 2**15
-# Two estimates of a diagonal may differ by this share, or it is no good stand-in.
-_AGREEMENT = 0.3
-# The most by which it may raise a step. A softer variable is held by something else.
-_MAX_BALANCE = 1e3
 
 
 def check_affordable(name: LinearSolverName, problem: Problem) -> None:
@@ -286,59 +282,16 @@ class Linearization:
         """Fit ``scaling`` to K, or to its rows and columns that are ``free``."""
         if self.matrix is not None:
             return equilibrated(partial(largest_entries, self._sizes), scaling, free)
-        return equilibrated(self._probed_sizes, scaling, free, _PROBED_SLACK)
-
-    def _probed_sizes(self, scaling: Scaling) -> tuple[Tensor, Tensor]:
-        """Estimate the rows' and the columns' norms from products with random signs."""
-        noise, size = self._conditions.problem.noise, self._conditions.size
-        rows, columns = (
-            torch.maximum(
-                *(product(factors * noise(seed, size)).abs_() for seed in (0, 1))
-            )
-            for product, factors in (
-                (self.product, scaling.right),
-                (self.transposed, scaling.left),
-            )
+        return equilibrated(
+            partial(probed_sizes, self, self._conditions), scaling, free, _PROBED_SLACK
         )
-        return rows, columns
 
     def balanced(self, scaling: Scaling) -> Scaling:
         """Return the scaling that suits GMRES on a population, if there is one."""
         if self.matrix is not None or not self._conditions.problem.game._populations:
             return scaling
-        root = self._balance(scaling).sqrt_()
+        root = balance(self, self._conditions, scaling).sqrt_()
         return Scaling(scaling.left * root, root.mul_(scaling.right))
-
-    def _balance(self, scaling: Scaling) -> Tensor:
-        """Return factors that even out a population's diagonal, if it is dominant.
-
-        Such a Jacobian is often a diagonal plus terms through the members' totals,
-        which a random vector with zero totals does not feel.
-        """
-        problem, factors, diagonals = (
-            self._conditions.problem,
-            torch.ones_like(self.w),
-            [],
-        )
-        spans = {
-            name: problem.layout.slices[name] for name in problem.game._populations
-        }
-        for seed in (0, 1):
-            probe = scaling.right * self._conditions.padded(problem.noise(seed))
-            for name, own in spans.items():
-                members = probe[:, own].unflatten(
-                    1, (problem.layout.shapes[name][0], -1)
-                )
-                members -= members.mean(1, keepdim=True)
-            diagonal = (self.product(probe) / probe).mul_(scaling.step)
-            diagonals.append(diagonal.abs_().nan_to_num_(0, 0))
-        for own in spans.values():
-            first, second = (diagonal[:, own] for diagonal in diagonals)
-            agrees = length(first - second) <= _AGREEMENT * length(first)
-            diagonal = torch.maximum(first, second).mul_(agrees)
-            relative = diagonal.amax(-1, keepdim=True) / diagonal
-            factors[:, own] = relative.nan_to_num_(1, 1).clamp_(max=_MAX_BALANCE)
-        return factors
 
     def system(
         self,

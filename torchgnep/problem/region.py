@@ -74,10 +74,8 @@ class Region:
 
     def _flat_sets(self, name: str) -> Sets:
         layout, template = self._layout, self._callbacks.template
-        domain, (*rows, width) = (
-            self._callbacks.game.players[name].domain,
-            layout.shapes[name],
-        )
+        domain = self._callbacks.game.players[name].domain
+        *rows, width = layout.shapes[name]
         variable = template.new_empty(()).expand(layout.full_shape(name))
         data = {}
         for role, (value, is_entrywise) in domain._arguments(variable).items():  # type: ignore[union-attr]
@@ -94,10 +92,8 @@ class Region:
         lows, highs = [], []
         for sets in self._sets:
             if sets.kind is Ball:  # A ball of radius 0 is a point.
-                is_point, center = (
-                    sets.entrywise("radius") == 0,
-                    sets.entrywise("center"),
-                )
+                is_point = sets.entrywise("radius") == 0
+                center = sets.entrywise("center")
                 lows.append((sets.span, center.where(is_point, -math.inf)))
                 highs.append((sets.span, center.where(is_point, math.inf)))
             else:

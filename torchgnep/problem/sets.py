@@ -143,10 +143,8 @@ class SetRows:
         weighted = (weights * force).masked_fill_(weights == 0, 0)
         prices = A.product(weighted) / -mass
         if (is_empty := mass == 0).any():
-            pulls, least = (
-                -take(force, self.pattern.columns),
-                torch.full_like(prices, -math.inf),
-            )
+            pulls = -take(force, self.pattern.columns)
+            least = torch.full_like(prices, -math.inf)
             least.scatter_reduce_(1, self.pattern.rows.expand_as(pulls), pulls, "amax")
             prices = torch.where(is_empty, least, prices)
         return prices, mass

@@ -151,16 +151,12 @@ class AdaptiveSchedule(Schedule):
             claimed = claimed | polished.is_close
             self.z = torch.where(polished.is_close, polished.z, self.z)
 
-        status, escaped = (
-            torch.full_like(self._escapes, RUNNING),
-            torch.zeros_like(live),
-        )
+        status = torch.full_like(self._escapes, RUNNING)
+        escaped = torch.zeros_like(live)
         if claimed.any():
             verdict = self._judge(claimed)
-            status, escaped = (
-                self._status(verdict, iterations, ending),
-                verdict.can_descend,
-            )
+            status = self._status(verdict, iterations, ending)
+            escaped = verdict.can_descend
             self._promising = torch.where(
                 claimed & ~escaped,
                 self._promising.fmin(self._estimate.worst / 2),
@@ -211,10 +207,8 @@ class AdaptiveSchedule(Schedule):
                 rounded = problem.join(problem.region.project(x), multipliers)
                 second = judge(problem, rounded, tol, refused)
                 is_better = second.solved | second.can_descend
-                verdict, self.z = (
-                    verdict.merge(is_better, second),
-                    torch.where(is_better, rounded, self.z),
-                )
+                verdict = verdict.merge(is_better, second)
+                self.z = torch.where(is_better, rounded, self.z)
         self.residuals = torch.where(wanted, verdict.residuals, self.residuals)
         return verdict
 

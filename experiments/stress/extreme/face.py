@@ -89,6 +89,11 @@ class Face:
         terms[:, :n] += model.terms(z[:, :n]) * (self._side == 0)
         condition = (times(abs(inverse), terms)[:, :n] / size).max(-1)
         is_smooth = self._strengths(z).min(-1) > _FIRM * self._tolerance
+        # More tight rows than the free variables can follow make a kink too.
+        normals = self._normals * (self._side == 0)[:, None] * size[:, None]
+        normals = normals / np.maximum(abs(normals).max(-1, keepdims=True), _H)
+        rank = np.linalg.matrix_rank(np.nan_to_num(normals))
+        is_smooth &= rank == self._is_tight.sum(-1)
         is_near = (abs(z - self._z)[:, :n] <= _FIRM * self._tolerance * size).all(-1)
         nearby = z.copy()
         reach = z[:, :n] if model.recipe.domain == "logit" else size

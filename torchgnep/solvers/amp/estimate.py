@@ -52,10 +52,8 @@ class Estimate(PerSample):
 
 def _residuals(problem: Problem, scale: Scale, point: Candidate) -> Tensor:
     """Return feasibility, optimality and complementarity as relative distances in x."""
-    (x, multipliers), (slope, slack) = (
-        problem.split(point.z),
-        problem.split(point.operator),
-    )
+    x, multipliers = problem.split(point.z)
+    slope, slack = problem.split(point.operator)
     step, size = problem.split(scale.metric)[0], scale.size(x)
     # Clamping would hide an infinite slope against a bound; that is fine, NaN is not.
     moved = problem.region.project(torch.addcmul(x, step, slope, value=-1), step)

@@ -86,10 +86,8 @@ class Penalties(PerSample):
         self, problem: Problem, z: Tensor, scale: Scale, live: Tensor
     ) -> CompositeVI:
         """Update where the subproblem is solved well enough, and restart AMP there."""
-        (x, multipliers), (step, dual_step) = (
-            problem.split(z),
-            problem.split(scale.metric),
-        )
+        x, multipliers = problem.split(z)
+        step, dual_step = problem.split(scale.metric)
         violation = (
             length((multipliers - self.multipliers) * dual_step.rsqrt()) / self.penalty
         )

@@ -57,10 +57,8 @@ def down_the_walls(
         for _ in range(_BISECTIONS):
             middle = (short + long) / 2
             falls = slope_at(middle)[2] < 0
-            short, long = (
-                torch.where(falls, middle, short),
-                torch.where(falls, long, middle),
-            )
+            short = torch.where(falls, middle, short)
+            long = torch.where(falls, long, middle)
         y, force, _ = slope_at(short)
         x = torch.where(is_steep.any(-1, keepdim=True), y, x)
     if x is start:

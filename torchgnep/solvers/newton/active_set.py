@@ -128,10 +128,8 @@ def _step(space: Workspace, state: _State, going: Tensor) -> tuple[_State, Tenso
         pace = state.pace.after(
             change.masked_fill(bends_down | ~state.is_settled, torch.nan)
         )
-        change, is_stretched = (
-            change * pace.stretch,
-            (pace.stretch > 1).any(-1, keepdim=True),
-        )
+        change = change * pace.stretch
+        is_stretched = (pace.stretch > 1).any(-1, keepdim=True)
         state = replace(state, pace=pace, is_stretched=is_stretched)
     # Rounding keeps entries from the exact zero that a row of zeros needs.
     noise = (
@@ -139,10 +137,8 @@ def _step(space: Workspace, state: _State, going: Tensor) -> tuple[_State, Tenso
         .clamp_(max=tol)
         .mul_(size * (failures > 0) * (residual < tol))
     )
-    moved, zero = (
-        state.w + change,
-        torch.maximum(_CANCELLED * state.w.abs(), noise * space.scaling.right),
-    )
+    moved = state.w + change
+    zero = torch.maximum(_CANCELLED * state.w.abs(), noise * space.scaling.right)
     moved.masked_fill_(moved.abs() < zero, 0)
     u = _pressed(space, at, state.free, moved, response)
     w, free = _projected(space, u)

@@ -79,10 +79,8 @@ def _step(
     )
     if not isinstance(system, FactoredSystem):
         return arc, torch.zeros_like(going)
-    drift, products = (
-        spring * (point.w - arc.start) - mu * arc.first_residual,
-        mu[..., None] * point.weight,
-    )
+    drift = spring * (point.w - arc.start) - mu * arc.first_residual
+    products = mu[..., None] * point.weight
     correction = point.direction(
         system.rough(point.right_side(at.force + drift, products), 0), products
     )

@@ -10,18 +10,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchgnep.linalg.batched import PerSample, dot, length
+from torchgnep.linalg.batched import PerSample, length
 from torchgnep.linalg.systems import System
 from torchgnep.problem.linearization import Linearization
 from torchgnep.solvers.newton.path import Direction, PathPoint
 from torchgnep.solvers.newton.safeguards import (
-    FIRST_SHIFT,
-    SHIFT_FACTOR,
-    Trial,
+    Guards,
     cut_back,
     has_wrong_sign,
     lacking_curvature,
-    shifted,
 )
 from torchgnep.solvers.newton.workspace import Workspace, iterate
 
@@ -36,8 +33,8 @@ _SHORT_STEP = 0.2
 _MAX_CORRECTION = 10.0
 # Mu may fall to this share of the relative residual, and no further.
 _LEAD = 0.1
-# For so many steps without progress, curved rows may raise the residual by this factor.
-_LENIENT_STEPS, _LEEWAY = 6, 10.0
+# For so many steps without progress, curved rows may raise the residual.
+_LENIENT_STEPS = 6
 # The most times that one step is found anew with a larger shift.
 _MAX_RESHIFTS = 6
 # Once two steps agree on the active set, the path may end this much further out.
@@ -48,15 +45,13 @@ _ROUNDING = 10.0
 
 @dataclass
 class Walk(PerSample):
-    """A point on the path, and how the way there went. All but two are (B, 1).
+    """A point on the path, and how the way there went. Most are (B, 1).
 
     Attributes:
         pinned: (B, sides, N), the bounds that look active.
-        first_residual: The scaled residual at the start, which counts as 1.
         record: The least sum of mu and the relative residual, when it last fell much.
         failures: The steps since then.
         is_monotone: False once a step has shown that the game is not.
-        is_concave: True once a step has shown that a player's cost is not convex.
         has_arrived: Whether the point is as accurate as was asked.
         distance: Its relative distance from a solution.
         leeway: By how much it may be less so, since the active set has settled.
@@ -64,14 +59,11 @@ class Walk(PerSample):
 
     point: PathPoint
     pinned: Tensor
-    first_residual: Tensor
-    shift: Tensor
-    damping: Tensor
+    guards: Guards
     record: Tensor
     failures: Tensor
     steps: Tensor
     is_monotone: Tensor
-    is_concave: Tensor
     has_arrived: Tensor
     leeway: Tensor
     distance: Tensor
@@ -87,21 +79,19 @@ class Walk(PerSample):
         depth = point.depth
         residual = point.residual(space.at(point.w).force) * space.scaling.left
         zero, count = torch.zeros_like(depth), torch.zeros_like(depth, dtype=torch.long)
-        first = torch.maximum(length(residual), depth)
+        no, unit = zero > 0, torch.maximum(length(residual), depth)
+        damping = zero if space.conditions.is_affine else torch.zeros_like(residual)
         return cls(
-            point,
-            point.gap < 0,
-            first,
-            zero,
-            zero if space.conditions.is_affine else torch.zeros_like(residual),
-            zero + torch.inf,
-            count,
-            count,
-            zero == 0,
-            zero > 0,
-            zero > 0,
-            zero + 1,
-            zero + 1,
+            point=point,
+            pinned=point.gap < 0,
+            guards=Guards(zero, damping, no, no, unit),
+            record=zero + torch.inf,
+            failures=count,
+            steps=count,
+            is_monotone=~no,
+            has_arrived=no,
+            leeway=zero + 1,
+            distance=zero + 1,
         )
 
 
@@ -116,7 +106,7 @@ def _step(
 ) -> tuple[Walk, Tensor]:
     point, at = walk.point, space.at(walk.w)
     residual, mu = point.residual(at.force), point.mu()
-    remaining = length(residual * space.scaling.left) / walk.first_residual
+    remaining = length(residual * space.scaling.left) / walk.guards.unit
     if walk.steps.any():
         space.tell(at, going)
     distance = torch.where(going, point.distance(space, residual), walk.distance)
@@ -144,44 +134,22 @@ def _step(
     going = going & direction.w.isfinite().all(-1, keepdim=True)
     direction = Direction(*(part.nan_to_num(0, 0, 0) for part in direction))
     step = (_TO_BOUNDARY * point.longest(direction)).clamp_(max=1).mul_(going)
-    if space.linearizer.is_affine and not after.shift.any():
-        trial = Trial(
-            point.advanced(space, direction, step),
-            after.shift,
-            after.damping,
-            torch.zeros_like(going),
-        )
+    guards = replace(after.guards, is_downhill=torch.zeros_like(going))
+    if space.linearizer.is_affine and not guards.shift.any():
+        moved = point.advanced(space, direction, step)
     else:
-        # Curved rows swell the residual of a good step (the Maratos effect).
-        diagonal = point.barrier() + at.domain_curvature
-        curvature = dot(direction.w, torch.addcmul(response, diagonal, direction.w))
-        is_curved = (
-            space.conditions.has_curved_domains
-            or not space.conditions.problem.rows.is_linear
-        )
-        leeway = torch.where((walk.failures < _LENIENT_STEPS) & is_curved, _LEEWAY, 1.0)
-        trial = cut_back(
-            space,
-            at,
-            point,
-            direction,
-            step,
-            after.shift,
-            after.damping,
-            curvature,
-            walk.first_residual,
-            leeway,
-            after.is_concave,
+        is_lenient = walk.failures < _LENIENT_STEPS
+        moved, guards = cut_back(
+            space, point, direction, response, step, guards, is_lenient
         )
     is_settled = (pinned == walk.pinned).flatten(1).all(1, keepdim=True)
     return replace(
         after,
-        point=trial.point,
+        point=moved,
         pinned=torch.where(going[..., None], pinned, walk.pinned),
         leeway=torch.where(is_settled, _SETTLED, 1.0).to(step),
-        shift=trial.shift,
-        damping=trial.damping,
-        failures=walk.failures.masked_fill(trial.is_downhill, 0),
+        guards=guards,
+        failures=walk.failures.masked_fill(guards.is_downhill, 0),
         steps=walk.steps + going,
     ), going
 
@@ -202,8 +170,8 @@ def _downhill(
         barrier[:, n:] += _ROUNDING * space.eps / space.scaling.step[:, n:]
     for _ in range(_MAX_RESHIFTS):
         diagonal = barrier
-        if walk.shift.any() or not space.linearizer.is_affine:
-            diagonal = barrier + shifted(space, walk.shift) + walk.damping
+        if walk.guards.shift.any() or not space.linearizer.is_affine:
+            diagonal = barrier + walk.guards.diagonal(space)
         system = space.system(at, diagonal, free, torch.zeros_like(mu), persists=going)
         direction, pinned = _predict_and_correct(
             space, system, point, at, going, mu, remaining
@@ -222,9 +190,7 @@ def _downhill(
             )
         if not (is_uphill := (lacking > 0) | (going & has_wrong_sign(system))).any():
             break
-        raised = torch.maximum(walk.shift + 2 * lacking, SHIFT_FACTOR * walk.shift)
-        shift = torch.where(is_uphill, raised.clamp_(min=10 * FIRST_SHIFT), walk.shift)
-        walk = replace(walk, shift=shift, is_concave=walk.is_concave | (lacking > 0))
+        walk = replace(walk, guards=walk.guards.raised(lacking, is_uphill))
     return direction, pinned, response, walk
 
 

@@ -14,8 +14,9 @@ from torchgnep.linalg.batched import largest
 from torchgnep.problem.linearization import Linearizer
 from torchgnep.solvers.newton.active_set import full_steps
 from torchgnep.solvers.newton.arc import follow_arc
+from torchgnep.solvers.newton.entrance import Entrance
 from torchgnep.solvers.newton.interior import Walk, follow_path
-from torchgnep.solvers.newton.path import PathPoint, pushed_inside
+from torchgnep.solvers.newton.path import PathPoint
 from torchgnep.solvers.newton.record import Best
 from torchgnep.solvers.newton.workspace import Workspace
 
@@ -24,12 +25,6 @@ from torchgnep.solvers.newton.workspace import Workspace
 _HANDOVERS = (1e-7, 1e-12, 1e-19)
 # A path that jams further out than this says nothing about the active set.
 _NEAR_THE_END = 1e-2
-# How many times its own size the start is pushed into the bounds, and how many for the
-# arc, whose path is unique only far inside. A game that is not linear stays near AMP's
-# point, where its callbacks are known to behave.
-_DEPTHS, _LOCAL_DEPTHS = (3.0, 10.0), (0.2, 0.3)
-# A game is linear enough if its forces bend by less than this share of their change.
-_STRAIGHT = 1e-3
 # The arc hands over to the predictor and corrector at this relative distance.
 _ARC_END = 1e-3
 # An error of this many tolerances may be the callbacks' rounding, which the judge
@@ -57,44 +52,24 @@ def attempt(
         best = full_steps(space, u, best, near, is_damped=False)
     going = far & ~(best.error <= space.tol * (1 if seed else _MAYBE_ROUNDING))
     if going.any() and near.any() and not space.conditions.is_affine:
-        going = going & ~_has_come_from_afar(space, w, _extent(space, w)[1], best)
+        going = going & ~_has_come_from_afar(space, w, space.distance(w), best)
     if space.budget.is_spent() or not (going.any() and space.linearizer.affords_path):
         return best
 
     space.expect_hard_systems()
     best = _rescale(space, w, best)
-    problem = space.conditions.problem
-    is_linear = _is_linear(space, w, _DEPTHS[0] * _extent(space, w)[0])
-    # Dependent equalities would keep any huge multipliers that cancel each other.
-    is_price = space.conditions.lower == -torch.inf
-    is_price[:, : space.conditions.n] = is_price[
-        :, space.conditions.n + space.conditions.sizes[1] :
-    ] = False
-    if (is_price := is_price & (is_linear | bool(seed % 2))).any():
-        w = w.masked_fill(is_price, 0)
-    size, distance = _extent(space, w)
-    depth, arc_depth = (
-        torch.where(is_linear, deep * size, local * size)
-        for deep, local in zip(_DEPTHS, _LOCAL_DEPTHS, strict=True)
-    )
-    depth = depth.where(is_linear, torch.minimum(depth, 2 * distance))
-    here, model = space.at(w), space.linearizer
-    may_freeze = not (seed or model.is_affine) and is_linear.all() and here.matrix
-    point = PathPoint.inside(space, w, depth, is_linear, seed)
-    if may_freeze:  # Callbacks are often affine. The full steps at the end use them.
-        model = model.frozen(here, space.at(point.w))
-    del here
+    entrance = Entrance(space, w, seed)
+    point, model = entrance.of_path()
     best, walk = _finish(space, model, point, best, going)
 
     # Players who are merely on their way down have no fold to pass.
-    is_folded = ~best.is_monotone & ~(walk.is_concave & (problem.m == 0))
+    is_folded = ~best.is_monotone & ~(
+        walk.guards.is_concave & (space.conditions.problem.m == 0)
+    )
+    # A custom projection makes any game look folded, and its kinks break the arc.
+    is_folded &= bool(seed % 2) or not space.conditions.sizes[3]
     if (going := going & is_folded & ~(best.error <= space.tol)).any():
-        arc = follow_arc(
-            space.using(model),
-            PathPoint.inside(space, w, arc_depth, is_linear, seed),
-            going,
-            _ARC_END,
-        )
+        arc = follow_arc(space.using(model), entrance.of_arc(), going, _ARC_END)
         best = replace(best, steps=best.steps + arc.steps)
         best, _ = _finish(space, model, arc.point, best, going & (arc.mu < 1))
     return best
@@ -105,9 +80,8 @@ def _has_come_from_afar(
 ) -> Tensor:
     """Tell where AMP should measure anew; ``first`` is the distance of ``w``."""
     n, fall = space.conditions.n, first / best.distance
-    is_within = (_SHRUNK * largest(best.w[:, :n]) < largest(w[:, :n])) & (
-        fall > _SHRUNK**2
-    )
+    has_shrunk = _SHRUNK * largest(best.w[:, :n]) < largest(w[:, :n])
+    is_within = has_shrunk & (fall > _SHRUNK**2)
     # Or the distance calls it a solution, and the backward error does not at all.
     is_misjudged = (fall > _SHRUNK**3) & (best.error > 1 / _SHRUNK)
     return best.is_monotone & (is_within | is_misjudged)
@@ -119,29 +93,8 @@ def _rescale(space: Workspace, w: Tensor, best: Best) -> Best:
     space.trusts_one_step = False
     if space.scaling is old:
         return best
-    distance = largest(space.natural_residual(space.at(best.w)))
+    distance = space.distance(best.w)
     return replace(best, distance=distance.where(best.distance < torch.inf, torch.inf))
-
-
-def _extent(space: Workspace, w: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the scaled size of the game around ``w``, and the distance to go."""
-    distance = largest(space.natural_residual(space.at(w)))
-    return torch.maximum(space.size(w), distance), distance
-
-
-def _is_linear(space: Workspace, w: Tensor, depth: Tensor) -> Tensor:
-    """Tell, (B, 1), where the game is affine between ``w`` and a point that deep."""
-    problem, point = space.conditions.problem, space.conditions.point
-    if problem.is_affine:
-        return torch.ones_like(depth, dtype=torch.bool)
-    room = depth * space.scaling.right
-    shift = room * problem.noise(0, w.shape[1])
-    ends = point(w), point(pushed_inside(space, w + shift, room))
-    first, last, middle = (problem.operator(z) for z in (*ends, torch.lerp(*ends, 0.5)))
-    left = point(space.scaling.left)
-    return largest((first + last - 2 * middle) * left) <= _STRAIGHT * largest(
-        (last - first) * left
-    )
 
 
 def _finish(
@@ -152,14 +105,10 @@ def _finish(
     for accuracy in _HANDOVERS:
         if space.budget.is_spent() or not going.any():
             break
-        before, walk = (
-            walk.steps,
-            follow_path(space.using(model), walk, going, accuracy),
-        )
-        steps, is_monotone = (
-            best.steps + walk.steps - before,
-            best.is_monotone & walk.is_monotone,
-        )
+        before = walk.steps
+        walk = follow_path(space.using(model), walk, going, accuracy)
+        steps = best.steps + walk.steps - before
+        is_monotone = best.is_monotone & walk.is_monotone
         best = replace(best, steps=steps, is_monotone=is_monotone)
         is_near = walk.distance < _NEAR_THE_END
         # Far from where it was fitted, the scaling misjudges the distance.
@@ -174,7 +123,5 @@ def _finish(
             best = best.considering(space, space.at(walk.w), going)[0]
         going = going & ~(best.error <= space.tol) & walk.has_arrived
         if not model.is_affine:
-            going = going & ~_has_come_from_afar(
-                space, point.w, walk.first_residual, best
-            )
+            going = going & ~_has_come_from_afar(space, point.w, walk.guards.unit, best)
     return best, walk

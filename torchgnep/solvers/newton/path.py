@@ -57,10 +57,8 @@ def _margins(
     room, slack = depth * scaling.right, depth / scaling.left
     weight = room * slack
     is_straight = is_linear | conditions.problem.rows.is_linear
-    relaxation, extent = (
-        torch.where(is_straight, 1.0, _RELAXATION),
-        working_length(largest(w[:, :n])),
-    )
+    relaxation = torch.where(is_straight, 1.0, _RELAXATION)
+    extent = working_length(largest(w[:, :n]))
     is_far = ~is_linear & (largest(room[:, :n]) > _FAR * extent)
     room[:, :n] = room[:, :n].fmin((_REACH * extent).masked_fill_(is_linear, torch.inf))
     if not is_far.any():

@@ -30,6 +30,8 @@ Report = Callable[[Tensor], None] | None
 
 # So many attempts are made before costly Jacobians, or a matrix-free path, are tried.
 _THRIFTY_ATTEMPTS = 2
+# Beyond this many natural lengths, a point's size does not excuse a violation.
+_FAR = 100.0
 
 
 @dataclass
@@ -68,10 +70,8 @@ class Polish(PerSample):
 
     def open(self, estimate: Estimate, limit: int) -> int:
         """Take the opening's steps, if ``limit`` leaves as many more; say how many."""
-        steps, conditions = (
-            opening_length(self._linearizer),
-            self._linearizer.conditions,
-        )
+        steps = opening_length(self._linearizer)
+        conditions = self._linearizer.conditions
         if not 0 < 2 * steps <= limit:
             return 0
         w = conditions.extended(estimate.point.z, estimate.point.operator)
@@ -127,10 +127,9 @@ class Polish(PerSample):
             self.steps = self.steps + best.steps
             self._paths += bool(far.any())
             is_new, z = best.distance < torch.inf, conditions.point(best.w)
-            if (
-                conditions.problem.m
-                and (failed := far & ~(best.error <= self._tol)).any()
-            ):
+            is_doubtful = self._is_too_far_to_tell(estimate, z)
+            failed = far & (is_doubtful | ~(best.error <= self._tol))
+            if conditions.problem.m and failed.any():
                 self._seek_conflict(estimate, failed)
         except RuntimeError as error:
             # Some operations of torch have no second derivative. AMP needs none.
@@ -140,11 +139,27 @@ class Polish(PerSample):
             return nothing
         # Far enough away, rounding hides a residual; AMP would never come back.
         is_home = largest(z[:, : conditions.problem.n]) < RUNAWAY * estimate.scale.reach
+        is_credible = (is_home | best.is_monotone) & (~is_doubtful | self._is_feasible)
         return Polished(
             torch.where(is_new, z, estimate.point.z),
-            is_new & is_home & best.is_monotone,
-            (is_home | best.is_monotone) & (best.error <= NEAR * self._tol),
+            is_new & is_home & best.is_monotone & is_credible,
+            is_credible & (best.error <= NEAR * self._tol),
         )
+
+    def _is_too_far_to_tell(self, estimate: Estimate, z: Tensor) -> Tensor:
+        """Tell where rows are violated by little only beside a point that has run off.
+
+        Far enough out, even rows that contradict each other seem to hold.
+        """
+        problem, scale = self._linearizer.conditions.problem, estimate.scale
+        x, room = problem.split(z)[0], _FAR * scale.reach
+        if not (is_far := (largest(x) > room) & (problem.m > 0)).any():
+            return is_far
+        violation = problem.rows.values(x).clamp(min=problem.rows.floor)
+        # Rounding may hide as much.
+        blur = torch.finfo(x.dtype).eps * largest(x)
+        distance = largest(violation * problem.split(scale.row_factor)[1])
+        return is_far & (distance + blur > self._tol * room)
 
     def _workspace(
         self, linearizer: Linearizer, estimate: Estimate, report: Report
@@ -165,10 +180,8 @@ class Polish(PerSample):
         if self._budget.is_spent() or not (wanted := wanted & ~self._is_feasible).any():
             return
         problem = self._linearizer.conditions.problem
-        x, weights = (
-            problem.split(estimate.point.z)[0],
-            problem.split(estimate.scale.metric)[1],
-        )
+        x = problem.split(estimate.point.z)[0]
+        weights = problem.split(estimate.scale.metric)[1]
         relaxed = _without_costs(problem)
         conditions = Conditions(relaxed)
         conditions.compliance = weights.to(conditions.dtype).reciprocal()
@@ -199,16 +212,12 @@ class Polish(PerSample):
 
 def _without_costs(problem: Problem) -> Problem:
     """Return the game in which all players feel every row alike, and nothing else."""
-    relaxed, index = (
-        copy.copy(problem),
-        torch.arange(problem.n, device=problem.template.device),
-    )
+    relaxed = copy.copy(problem)
+    index = torch.arange(problem.n, device=problem.template.device)
     zeros = problem.template.new_zeros(1, problem.n)
     nothing = SparseMatrix(Pattern(index, index, (problem.n, problem.n)), zeros)
-    relaxed.field, relaxed.is_affine = (
-        AffineField(GameMatrix(nothing), zeros),
-        problem.rows.is_linear,
-    )
+    relaxed.field = AffineField(GameMatrix(nothing), zeros)
+    relaxed.is_affine = problem.rows.is_linear
     relaxed.has_costs = False
     relaxed.region, relaxed.rows = copy.copy(problem.region), copy.copy(problem.rows)
     relaxed.region.temperature = None

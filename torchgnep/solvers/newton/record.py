@@ -59,10 +59,8 @@ class Best(PerSample):
         near, error = tol * space.size(at.w), torch.ones_like(distance)
         is_near = going & (distance <= (near if space.trusts_one_step else NEAR * near))
         if is_exact is not None:
-            error, is_near = (
-                error.masked_fill_(is_near & is_exact, 0),
-                is_near & ~is_exact,
-            )
+            error = error.masked_fill_(is_near & is_exact, 0)
+            is_near = is_near & ~is_exact
         if is_near.any():
             error = torch.where(is_near, _backward_error(space, at), error)
         is_far_closer = (distance < self.distance / NEAR) & (self.error > tol)

@@ -5,12 +5,12 @@ is shifted until each step is one on which the players descend. The shift is fou
 the curvature along the step (Chiang and Zavala, 2016) and the determinant's sign.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchgnep.linalg.batched import dot, largest, length
+from torchgnep.linalg.batched import PerSample, dot, largest, length
 from torchgnep.linalg.systems import FactoredSystem, System
 from torchgnep.problem.linearization import Linearization
 from torchgnep.problem.own_hessian import Owners, OwnHessian
@@ -21,7 +21,7 @@ from torchgnep.solvers.newton.path import Direction, PathPoint
 from torchgnep.solvers.newton.workspace import Workspace
 
 # The shift, in scaled units, is raised or lowered by this factor; the first is this.
-SHIFT_FACTOR, FIRST_SHIFT = 4.0, 1e-4
+_SHIFT_FACTOR, _FIRST_SHIFT = 4.0, 1e-4
 # A step is halved at most so often. It must give this share of the fall it promised.
 _MAX_HALVINGS, _ARMIJO = 10, 0.1
 # A step that keeps less than this share of its length calls for a larger shift.
@@ -29,13 +29,8 @@ _SHORT = 0.2
 # A step is at most this many times as long as the point, scaled and in the user's
 # units.
 _MAX_GROWTH, _MAX_LEAP = 4.0, 100.0
-
-
-def shifted(space: Workspace, shift: Tensor) -> Tensor:
-    """Return the scaled ``shift``, (B, 1), as a diagonal on the variables, (B, N)."""
-    diagonal = shift / space.scaling.step
-    diagonal[:, space.conditions.n :] = 0
-    return diagonal
+# Curved rows swell the residual of a good step by up to this (the Maratos effect).
+_LEEWAY = 10.0
 
 
 def lacking_curvature(
@@ -58,66 +53,78 @@ def has_wrong_sign(system: System) -> Tensor | bool:
     return isinstance(system, FactoredSystem) and system.sign() < 0
 
 
-class Trial(NamedTuple):
-    """A step that has been cut back, and the safeguards for the next one.
+@dataclass
+class Guards(PerSample):
+    """What the safeguards carry from one step to the next.
 
     Attributes:
-        is_downhill: (B, 1), where it is progress even if the residual has not fallen.
+        shift: (B, 1), in scaled units.
+        damping: (B, N), see ``Damping``.
+        is_concave: (B, 1), true once a player's cost has been seen to curve down.
+        is_downhill: (B, 1), where the last step was progress, whatever its residual.
+        unit: (B, 1), the scaled residual that counts as 1.
     """
 
-    point: PathPoint
     shift: Tensor
     damping: Tensor
+    is_concave: Tensor
     is_downhill: Tensor
+    unit: Tensor
+
+    def diagonal(self, space: Workspace) -> Tensor:
+        """Return what they add to the Newton matrix, (B, N)."""
+        diagonal = self.shift / space.scaling.step
+        diagonal[:, space.conditions.n :] = 0
+        return diagonal.add_(self.damping)
+
+    def raised(self, lacking: Tensor, is_uphill: Tensor) -> "Guards":
+        """Return the guards with more shift where a direction ``is_uphill``."""
+        shift = torch.maximum(self.shift + 2 * lacking, _SHIFT_FACTOR * self.shift)
+        shift = torch.where(is_uphill, shift.clamp_(min=10 * _FIRST_SHIFT), self.shift)
+        return replace(self, shift=shift, is_concave=self.is_concave | (lacking > 0))
 
 
 def cut_back(
     space: Workspace,
-    at: Linearization,
     point: PathPoint,
     direction: Direction,
+    response: Tensor,
     step: Tensor,
-    shift: Tensor,
-    damping: Tensor,
-    curvature: Tensor,
-    unit: Tensor,
-    leeway: Tensor,
-    is_concave: Tensor,
-) -> Trial:
+    guards: Guards,
+    is_lenient: Tensor,
+) -> tuple[PathPoint, Guards]:
     """Halve ``step`` until the shifted residual falls, or is no larger than mu.
 
     Args:
         space: The workspace.
-        at: The linearisation of ``point``.
         point: Where the step begins.
         direction: Where it leads.
+        response: (B, N), K times that direction.
         step: (B, 1), its length; 0 for samples that stay.
-        shift: (B, 1), the shift with which the direction was found.
-        damping: (B, N), likewise.
-        curvature: (B, 1), that of K and the barrier along the direction.
-        unit: (B, 1), the scaled residual that counts as 1.
-        leeway: (B, 1), the factor by which the residual may rise all the same.
-        is_concave: (B, 1), where it is also enough that the costs fall.
+        guards: Those with which the direction was found.
+        is_lenient: (B, 1), where curved rows may raise the residual.
     """
-    left, n = space.scaling.left, space.conditions.n
-    first = point.residual(at.force)
-    before = length(first * left)
-    reach = torch.maximum(space.size(point.w), torch.minimum(before, unit))
-    move = space.size(space.conditions.padded(direction.w[:, :n]))
-    share = (_MAX_GROWTH * reach / (step * move)).nan_to_num_(1).clamp_(max=1)
-    mu, extent, stride = (
-        point.mu(),
-        largest(point.w[:, :n]),
-        largest(direction.w[:, :n]),
+    conditions, at, change = space.conditions, space.at(point.w), direction.w
+    left, n, has_linear_rows = (
+        space.scaling.left,
+        conditions.n,
+        conditions.problem.rows.is_linear,
     )
-    share = share.fmin(_MAX_LEAP * working_length(extent) / (step * stride))
-    pull, slope = (
-        (shifted(space, shift) + damping) * direction.w,
-        dot(first, direction.w),
+    is_curved = conditions.has_curved_domains or not has_linear_rows
+    leeway = torch.where(is_lenient & is_curved, _LEEWAY, 1.0)
+    first, mu = point.residual(at.force), point.mu()
+    before, slope = length(first * left), dot(first, change)
+    pull = guards.diagonal(space) * change
+    curvature = dot(
+        change, torch.addcmul(response, point.barrier() + at.domain_curvature, change)
     )
-    may_descend = is_concave & (slope < 0) & (space.conditions.size == n)
-    damped = Damping(damping, direction.w, first, curvature, n)
-    foreseen = curvature.abs() + dot(direction.w, pull)
+    foreseen = curvature.abs() + dot(change, pull)
+    damping = Damping(guards.damping, change, first, curvature, n)
+    may_descend = guards.is_concave & (slope < 0) & (conditions.size == n)
+
+    share = _first_share(
+        space, point.w, step * change, torch.minimum(before, guards.unit)
+    )
     for halvings in range(_MAX_HALVINGS + 1):
         taken = share * step
         moved = point.advanced(space, direction, taken)
@@ -125,33 +132,42 @@ def cut_back(
         last = moved.residual(there.force)
         residual = torch.addcmul(last, taken, pull)
         error = residual - (1 - taken) * first
-        if space.conditions.problem.rows.is_linear:
-            damped.note(error, taken)
-        allowed = torch.maximum(
-            (leeway - _ARMIJO * taken) * before, torch.minimum(mu, moved.mu()) * unit
-        )
+        if has_linear_rows:
+            damping.note(error, taken)
+        floor = torch.minimum(mu, moved.mu()) * guards.unit
+        allowed = torch.maximum((leeway - _ARMIJO * taken) * before, floor)
         # Armijo's test, with the trapezoid rule for the change of the costs.
-        descends = may_descend & (slope + dot(last, direction.w) < 2 * _ARMIJO * slope)
+        descends = may_descend & (slope + dot(last, change) < 2 * _ARMIJO * slope)
         # Forces that level off show no overshoot by their size, but by their work.
-        passes = torch.where(
-            damped.matters,
-            dot(direction.w, error) <= taken * foreseen,
+        passes = descends | torch.where(
+            damping.matters,
+            dot(change, error) <= taken * foreseen,
             length(residual * left) <= allowed,
         )
-        passes |= descends
         if passes.any() and space.is_fitted(at):
             passes &= ~is_on_a_tail(space, at, there).any(-1, keepdim=True)
         if not (failed := (taken > 0) & ~passes).any():
             break
         share = torch.where(failed, share / 2 * (halvings < _MAX_HALVINGS - 1), share)
-    raised = (SHIFT_FACTOR * shift).clamp(min=FIRST_SHIFT)
-    kept = torch.where(share < _SHORT, raised, shift)
-    lower = torch.where((share == 1) | damped.matters, shift / SHIFT_FACTOR, kept)
-    is_freer = is_concave & (shift > FIRST_SHIFT) & (lower < shift)
-    has_moved = taken * stride > space.tol * extent
-    return Trial(
-        moved,
-        lower,
-        damped.next(moved.w),
-        is_freer | (has_moved & (descends | damped.is_closing_in)),
+
+    old = guards.shift
+    shift = torch.where(
+        share < _SHORT, (_SHIFT_FACTOR * old).clamp(min=_FIRST_SHIFT), old
     )
+    shift = torch.where((share == 1) | damping.matters, old / _SHIFT_FACTOR, shift)
+    # On the way down from a saddle the residual rises, and that is no jam.
+    is_freer = guards.is_concave & (old > _FIRST_SHIFT) & (shift < old)
+    has_moved = taken * largest(change[:, :n]) > space.tol * largest(point.w[:, :n])
+    is_downhill = is_freer | (has_moved & (descends | damping.is_closing_in))
+    return moved, replace(
+        guards, shift=shift, damping=damping.next(moved.w), is_downhill=is_downhill
+    )
+
+
+def _first_share(space: Workspace, w: Tensor, move: Tensor, residual: Tensor) -> Tensor:
+    """Return the share of ``move``, (B, 1), that does not dwarf the point."""
+    n = space.conditions.n
+    reach = torch.maximum(space.size(w), residual)
+    scaled = _MAX_GROWTH * reach / space.size(space.conditions.padded(move[:, :n]))
+    plain = _MAX_LEAP * working_length(largest(w[:, :n])) / largest(move[:, :n])
+    return scaled.nan_to_num_(1).clamp_(max=1).fmin(plain)

@@ -139,6 +139,10 @@ class Workspace:
         )
         return move.div_(self.scaling.right)
 
+    def distance(self, w: Tensor) -> Tensor:
+        """Return the largest entry of the natural residual at ``w``, (B, 1)."""
+        return largest(self.natural_residual(self.at(w)))
+
     def bends_down(self, change: Tensor, response: Tensor) -> Tensor:
         """Tell, (B, 1), where ``change @ K @ change`` is negative beyond rounding."""
         terms = change * response
