@@ -119,9 +119,13 @@ def _step(space: Workspace, state: _State, going: Tensor) -> tuple[_State, Tenso
     best = replace(
         best, steps=best.steps + going, is_monotone=best.is_monotone & ~bends_down
     )
-    going = going & (
-        stride < (_SINGULAR if space.conditions.is_affine else _MAX_GROWTH) * size
-    )
+    if (is_endless := going & (stride > _SINGULAR * size)).any():
+        best = replace(
+            best,
+            ray=torch.where(is_endless, space.conditions.split(change)[1], best.ray),
+        )
+    growth = _SINGULAR if space.conditions.is_affine else _MAX_GROWTH
+    going = going & (stride < growth * size)
 
     if not space.conditions.is_affine:
         going = going & ~_climbs(space, at, change, bends_down)

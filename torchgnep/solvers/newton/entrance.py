@@ -36,7 +36,9 @@ class Entrance:
         steps at the end call them again, and so does a later attempt.
         """
         space, model = self._space, self._space.linearizer
-        local = torch.minimum(_LOCAL_PATH_DEPTH * self._size, 2 * self._distance)
+        local = _LOCAL_PATH_DEPTH * self._size
+        if space.conditions.sets is None:  # Sets are entered deeply in any case.
+            local = torch.minimum(local, 2 * self._distance)
         depth = torch.where(self._is_linear, _PATH_DEPTH * self._size, local)
         if self._seed or model.is_affine or not self._is_linear.all():
             return self._inside(depth), model

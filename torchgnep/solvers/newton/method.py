@@ -10,6 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchgnep.judge.infeasibility import proves_infeasible
 from torchgnep.linalg.batched import largest
 from torchgnep.problem.linearization import Linearizer
 from torchgnep.solvers.newton.active_set import full_steps
@@ -47,10 +48,16 @@ def attempt(
         far: (B, 1), those that may take the path.
         seed: Which of the paths to take; 0 is the central one.
     """
-    best = Best.none(w)
+    best = Best.none(w, space.conditions.problem.m)
     if near.any():
         best = full_steps(space, u, best, near, is_damped=False)
     going = far & ~(best.error <= space.tol * (1 if seed else _MAYBE_ROUNDING))
+    if (going & (best.ray != 0)).any():
+        problem, z = space.conditions.problem, space.conditions.point(w)
+        proven = going & proves_infeasible(
+            problem, problem.split(z)[0], best.ray.to(z), space.tol
+        )
+        best, going = replace(best, is_infeasible=proven), going & ~proven
     if going.any() and near.any() and not space.conditions.is_affine:
         going = going & ~_has_come_from_afar(space, w, space.distance(w), best)
     if space.budget.is_spent() or not (going.any() and space.linearizer.affords_path):

@@ -128,7 +128,8 @@ class Polish(PerSample):
             self._paths += bool(far.any())
             is_new, z = best.distance < torch.inf, conditions.point(best.w)
             is_doubtful = self._is_too_far_to_tell(estimate, z)
-            failed = far & (is_doubtful | ~(best.error <= self._tol))
+            self.infeasible = self.infeasible | best.is_infeasible
+            failed = far & ~self.infeasible & (is_doubtful | ~(best.error <= self._tol))
             if conditions.problem.m and failed.any():
                 self._seek_conflict(estimate, failed)
         except RuntimeError as error:

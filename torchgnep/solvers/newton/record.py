@@ -18,13 +18,15 @@ CONTRACTION = 0.9
 
 @dataclass
 class Best(PerSample):
-    """The best point so far. All but ``w``, (B, N), are (B, 1).
+    """The best point so far. ``w`` is (B, N), and most others are (B, 1).
 
     Attributes:
         distance: The largest scaled natural residual.
         error: The componentwise backward error; 1 unless the distance is small.
         steps: The Newton steps so far.
         is_monotone: False once a step has shown that the game is not.
+        ray: (B, m), how the multipliers changed in a step that had no end; or 0.
+        is_infeasible: Where that has proved that the rows contradict each other.
     """
 
     w: Tensor
@@ -32,14 +34,15 @@ class Best(PerSample):
     error: Tensor
     steps: Tensor
     is_monotone: Tensor
+    ray: Tensor
+    is_infeasible: Tensor
 
     @classmethod
-    def none(cls, w: Tensor) -> "Best":
+    def none(cls, w: Tensor, m: int) -> "Best":
         """Return a record that any finite point beats."""
         one = torch.ones_like(w[:, :1])
-        return cls(
-            w, torch.inf * one, one, torch.zeros_like(one, dtype=torch.long), one > 0
-        )
+        steps, ray = torch.zeros_like(one, dtype=torch.long), w.new_zeros(len(w), m)
+        return cls(w, torch.inf * one, one, steps, one > 0, ray, one < 0)
 
     def considering(
         self,
