@@ -12,6 +12,7 @@ from torchgnep.model.constraints import (
 )
 from torchgnep.model.domains import Ball, Box, Budget, Domain, LogitSimplex, Simplex
 from torchgnep.model.game import Game, QuadraticGame
+from torchgnep.model.network import Network
 from torchgnep.model.players import Player, Population
 from torchgnep.model.profile import Profile
 from torchgnep.model.solution import Solution
@@ -42,6 +43,7 @@ __all__ = [
     "LinearInequality",
     "LogitSimplex",
     "Monitor",
+    "Network",
     "Player",
     "Population",
     "Profile",

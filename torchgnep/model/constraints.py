@@ -29,6 +29,11 @@ class Constraint:
             for name, weight in (weights or {}).items()
         }
 
+    @property
+    def _is_plain(self) -> bool:
+        """Whether it is hard, and all players feel one multiplier alike."""
+        return self.binds is None and not self.weights
+
     def _fault(self, layout: Layout) -> str:
         """Say what is wrong with the constraint, whose name only the game knows."""
         if fault := _name_fault("binds", self.binds, layout):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from types import MappingProxyType
 from typing import TypeVar
 
 import numpy as np
@@ -20,6 +21,8 @@ from torchgnep.model.data import (
 )
 from torchgnep.model.domains import Box, Domain
 from torchgnep.model.layout import Layout, key, listed
+from torchgnep.model.module_call import FlatModule
+from torchgnep.model.network import Network
 from torchgnep.model.players import Player, Population
 from torchgnep.model.profile import Profile
 
@@ -38,6 +41,9 @@ class Game:
             what its callbacks return, and at least float32.
         device: By default that of the game's tensors.
     """
+
+    # Games that were pickled without networks find none here.
+    _modules: Mapping[str, FlatModule] = MappingProxyType({})
 
     def __init__(
         self,
@@ -66,6 +72,11 @@ class Game:
         self._populations = {
             name for name, p in self.players.items() if isinstance(p, Population)
         }
+        self._modules = {
+            name: p._flat_module
+            for name, p in self.players.items()
+            if isinstance(p, Network)
+        }
         self._check()
 
     def _check(self) -> None:
@@ -87,7 +98,9 @@ class Game:
     def _profile(
         self, values: Mapping[str, Tensor], own: Mapping[str, Tensor] | None = None
     ) -> Profile:
-        return Profile(values, self._populations, len(self.batch_shape), own)
+        return Profile(
+            values, self._populations, len(self.batch_shape), own, self._modules
+        )
 
     def __repr__(self) -> str:
         return (

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Collection, Iterator, Mapping
-from typing import cast
+from typing import Any, cast
 
 import scipy.sparse
 import torch
@@ -19,6 +19,7 @@ from torchgnep.model.data import (
     triplets,
 )
 from torchgnep.model.layout import Name, key, listed
+from torchgnep.model.module_call import FlatModule, module_of
 
 
 class Profile(Mapping[str, Tensor]):
@@ -34,6 +35,7 @@ class Profile(Mapping[str, Tensor]):
         populations: Collection[str],
         batch_dims: int,
         own: Mapping[str, Tensor] | None = None,
+        modules: Mapping[str, FlatModule] | None = None,
     ) -> None:
         # `own` holds the copy of a player's variable in which its cost is
         # differentiated. Through `values` it sees its rivals, and its fellow members.
@@ -41,6 +43,7 @@ class Profile(Mapping[str, Tensor]):
         self._populations = populations
         self._batch_dims = batch_dims
         self._own = own or {}
+        self._modules = modules or {}
         self._read: set[str] = set()
 
     def __getitem__(self, name: Name) -> Tensor:
@@ -57,6 +60,15 @@ class Profile(Mapping[str, Tensor]):
 
     def __len__(self) -> int:
         return len(self._values)
+
+    def call(self, name: str, /, *inputs: Any, **options: Any) -> Any:
+        """Run the module of the ``Network`` ``name``, with ``x[name]`` as parameters.
+
+        Each sample runs with its own parameters, and tensor results begin with the
+        ``batch_shape``. An input that begins with it too is split among the samples,
+        and any other is shared by them.
+        """
+        return module_of(self._modules, name)(self[name], inputs, options)
 
     def total(self, name: str, weights: Data | None = None) -> Tensor:
         """Return the sum over a population's members, or ``weights @ x[name]``.

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgnep.model.layout import Layout, Name, key, listed
+from torchgnep.model.module_call import FlatModule, module_of
 from torchgnep.model.status import Status
 
 FORMAT_VERSION = 1
@@ -79,6 +80,7 @@ class Solution:
         stats: Stats,
         shapes: Mapping[str, tuple[int, ...]],
         step_sizes: Tensor,
+        modules: Mapping[str, FlatModule] | None = None,
     ) -> None:
         self.x = x
         self.multipliers = multipliers
@@ -87,6 +89,7 @@ class Solution:
         self.stats = stats
         self._layout = Layout(tuple(status.shape), shapes)
         self._step_sizes = step_sizes
+        self._modules = modules
 
     @property
     def converged(self) -> Tensor:
@@ -101,6 +104,19 @@ class Solution:
                 "solution.x holds the samples, solution.multipliers the multipliers."
             )
         return self.x[..., layout.slices[name]].reshape(layout.full_shape(name))
+
+    def call(self, name: str, /, *inputs: Any, **options: Any) -> Any:
+        """Run the module of the ``Network`` ``name`` at the equilibrium.
+
+        It works as ``Profile.call`` does, and is differentiable.
+        """
+        if self._modules is None:
+            raise ValueError(
+                "A saved solution holds no modules. Pass it as the start of a solve, "
+                f"or copy solution[{name!r}] into the module with "
+                "torch.nn.utils.vector_to_parameters."
+            )
+        return module_of(self._modules, name)(self[name], inputs, options)
 
     def detach(self) -> "Solution":
         """Return the same solution, cut off from autograd."""
@@ -122,6 +138,7 @@ class Solution:
             Stats(*map(change, self.stats)),
             self._layout.shapes,
             change(self._step_sizes),
+            self._modules,
         )
 
     def __getstate__(self) -> dict[str, Any]:

@@ -207,6 +207,8 @@ def _data(game: Game) -> Iterator[Data]:
     """Yield the data that the game holds outside of callbacks."""
     if isinstance(game, QuadraticGame):
         yield from (game.M, game.q)
+    for module in game._modules.values():
+        yield from module.parameters()
     for player in game.players.values():
         if is_built_in(player.domain):
             yield from vars(player.domain).values()

@@ -97,7 +97,7 @@ class Solver(nn.Module, ABC):
             game: The games.
             start: A flat tensor, a mapping by name, or an earlier ``Solution``,
                 whose multipliers and step sizes are used too. By default the point of
-                the domains nearest to zero.
+                the domains nearest to zero, and a ``Network``'s present parameters.
         """
         if not isinstance(game, Game):
             raise TypeError(
@@ -176,6 +176,7 @@ def _solution(problem: Problem, outcome: Outcome, z: Tensor) -> Solution:
         Stats(*(column.reshape(shape) for column in columns)),
         problem.layout.shapes,
         outcome.step_sizes.reshape(*shape, 3),
+        dict(problem.game._modules),
     )
 
 

@@ -38,8 +38,7 @@ def read_start(problem: Problem, start: Point | None) -> Start:
     step_sizes = template.new_ones(batch, 3)
     is_warm = torch.zeros(batch, 1, dtype=torch.bool, device=template.device)
     if start is None:
-        zeros = template.new_zeros(()).expand(batch, problem.n)
-        return Start(zeros, multipliers, step_sizes, is_warm)
+        return Start(_cold(problem), multipliers, step_sizes, is_warm)
     x = read_point(problem, start, "start")
     if not isinstance(start, Solution):
         return Start(x.nan_to_num(0, 0, 0), multipliers, step_sizes, is_warm)
@@ -54,17 +53,24 @@ def read_start(problem: Problem, start: Point | None) -> Start:
     known = _expand(start._step_sizes, (*batch_shape, 3), "start", template)
     # What a failed sample left behind would mislead: it starts cold.
     return Start(
-        torch.where(is_warm, x, 0),
+        torch.where(is_warm, x, _cold(problem)),
         torch.where(is_warm, multipliers.clamp(min=problem.rows.floor), 0),
         torch.where(is_warm, known.reshape(batch, 3), step_sizes),
         is_warm,
     )
 
 
+def _cold(problem: Problem) -> Tensor:
+    """Return the default start, (B, n)."""
+    if problem.game._modules:
+        return read_point(problem, {}, "start")
+    return problem.template.new_zeros(()).expand(problem.batch, problem.n)
+
+
 def read_point(problem: Problem, point: Point, role: str) -> Tensor:
     """Return a flat tensor, a mapping by name or a solution as (B, n), detached.
 
-    Players that a mapping leaves out get zeros.
+    Players that a mapping leaves out get zeros, and networks their present parameters.
     """
     layout, template = problem.layout, problem.template
     if isinstance(point, Solution):
@@ -73,7 +79,8 @@ def read_point(problem: Problem, point: Point, role: str) -> Tensor:
         flat = _expand(point, (*layout.batch_shape, layout.size), role, template)
         return flat.reshape(layout.batch, layout.size).clone()
 
-    given = {key(name): value for name, value in point.items()}
+    given: dict[str, Data] = {n: m.vector() for n, m in problem.game._modules.items()}
+    given |= {key(name): value for name, value in point.items()}
     if unknown := [name for name in given if name not in layout.shapes]:
         raise ValueError(
             f"The {role} names {listed(unknown)}, but the game's players are "
