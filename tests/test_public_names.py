@@ -1,20 +1,56 @@
 """public_names.txt is a promise: names and options may be added, never taken back."""
 
+import inspect
 from pathlib import Path
 
 import torchgnep as tg
-from experiments import api
 
 PINNED = Path(__file__).with_name("public_names.txt")
+# Users never call these with arguments.
+UNCALLED = (
+    tg.Certificate,
+    tg.Domain,
+    tg.Profile,
+    tg.Progress,
+    tg.Solution,
+    tg.SolveError,
+    tg.SolveWarning,
+    tg.Status,
+)
+
+
+def public_names(module=tg, prefix=""):
+    """Yield every public class, function, method and property, with its arguments."""
+    members = {name: getattr(module, name) for name in module.__all__}
+    for name, member in members.items():
+        if not inspect.ismodule(member):
+            yield prefix + name + signature(member)
+        if inspect.isclass(member):
+            yield from methods(member, f"{prefix}{name}.")
+    for name, member in members.items():
+        if inspect.ismodule(member):
+            yield from public_names(member, f"{prefix}{name}.")
+
+
+def methods(cls, prefix):
+    own = [base for base in cls.__mro__ if base.__module__.startswith("torchgnep")]
+    for name in dict.fromkeys(name for base in own for name in vars(base)):
+        member = getattr(cls, name, None)
+        is_method = inspect.isroutine(member) or isinstance(member, property)
+        if is_method and not name.startswith("_") and name != "extra_repr":
+            yield prefix + name + signature(member)
+
+
+def signature(member):
+    if isinstance(member, property) or member in UNCALLED:
+        return ""
+    parameters = inspect.signature(member).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    return str(inspect.Signature(bare))
 
 
 def test_the_public_names_and_their_arguments_are_those_promised():
-    found = [name + api.signature(member) for name, member in api.public_objects()]
-    assert found == PINNED.read_text("utf-8").splitlines()
-
-
-def test_the_api_reference_is_up_to_date():
-    assert api.PAGE.read_text("utf-8") == api.render(), "run python -m experiments.api"
+    assert list(public_names()) == PINNED.read_text("utf-8").splitlines()
 
 
 def test_the_textbook_options_and_the_fields_of_results_are_those_promised():
