@@ -14,6 +14,7 @@ from torchgnep.model.domains import Ball, Box, Budget, Domain, LogitSimplex, Sim
 from torchgnep.model.game import Game, QuadraticGame
 from torchgnep.model.network import Network
 from torchgnep.model.players import Player, Population
+from torchgnep.model.polytopes import CappedSimplex, L1Ball
 from torchgnep.model.profile import Profile
 from torchgnep.model.solution import Solution
 from torchgnep.model.status import SolveError, SolveWarning, Status
@@ -32,6 +33,7 @@ __all__ = [
     "Ball",
     "Box",
     "Budget",
+    "CappedSimplex",
     "Certificate",
     "Domain",
     "Equality",
@@ -39,6 +41,7 @@ __all__ = [
     "Game",
     "Implicit",
     "Inequality",
+    "L1Ball",
     "LinearEquality",
     "LinearInequality",
     "LogitSimplex",

@@ -143,7 +143,9 @@ class Deviation:
         # A run that is cut short may be ahead of a solved one by the solver's error.
         slope = self.gradient(self.point).abs().nan_to_num(0, 0)
         size = self.total(slope * (self.point.abs() + best_point.abs())) + best_gain
-        size = size + (0 if objective is None else objective(self.point).abs())
+        size = size + (
+            0 if objective is None else objective(self.point).abs().nan_to_num(0)
+        )
         slack = 10 * TOLERANCE[zeros.dtype] * size + torch.finfo(zeros.dtype).eps
         converged = solved_gain.isfinite() & (solved_gain >= best_gain - slack)
         is_known = converged | (best_gain > slack) | best_gain.isinf()
@@ -175,15 +177,17 @@ class Deviation:
 
     def _gain(self, objective: Function | None, y: Tensor) -> Tensor:
         x, domain = self.point, self._player.domain
-        if objective is not None:
-            gain = objective(x) - objective(y)
-        else:
+        gain = None if objective is None else objective(x) - objective(y)
+        # An infinite price on a forbidden action makes the cost itself NaN.
+        is_masked = domain is not None and domain._allowed(x) is not None
+        if gain is None or (is_masked and objective == self._cost):
             nodes, weights = np.polynomial.legendre.leggauss(_NODES)
             mean = sum(
                 float(weight) / 2 * self.gradient(x.lerp(y, float(node + 1) / 2))
                 for node, weight in zip(nodes, weights, strict=True)
             )
-            gain = self.total((x - y) * mean)
+            along = self.total(((x - y) * mean).masked_fill(x == y, 0))
+            gain = along if gain is None else gain.where(~gain.isnan(), along)
         if domain is not None:
             before, after = domain._own_cost(x), domain._own_cost(y)
             if before is not None and after is not None:

@@ -53,7 +53,9 @@ class Face:
         if (pressed & (force.abs() * left[:, :n] <= faint)).any():
             pressed &= force.abs() > _WEAK * self._tol * self._at.force_sizes[:, :n]
         if (is_priced & is_signed & (w[:, n:] <= faint * right[:, n:])).any():
-            is_priced &= self._shares() > _WEAK * self._tol
+            shares = self._shares()
+            shares[:, conditions.parts.start - n : conditions.parts.stop - n] = 1
+            is_priced &= shares > _WEAK * self._tol
         return self._solved & torch.cat(
             [~pressed & (lower < upper), is_priced | ~is_signed], -1
         )

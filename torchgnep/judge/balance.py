@@ -14,6 +14,7 @@ from torchgnep.linalg.batched import largest
 from torchgnep.linalg.matrices import take
 from torchgnep.problem.precision import negligible
 from torchgnep.problem.rows import MAX_SLACK
+from torchgnep.problem.set_rows import Orthant
 
 # Each probe can only raise the bounds on the terms, so they end once the test passes.
 _PROBES = 8
@@ -109,10 +110,12 @@ def _weigh(terms: Terms, allowed: Tensor, row_allowed: Tensor, tol: float) -> Ba
         allowed = allowed + tol * region.temperature
     lower, upper = region.bounds()
     near = tol * x.abs() + negligible(x)
-    at_lower, at_upper = x - lower <= near, upper - x <= near
-    prices = x[:, :0]
-    if region.rows is not None:
-        force, allowed, prices = _with_sets(terms, force, allowed, at_lower, tol)
+    if region.rows is None:
+        at_lower, at_upper, prices = x - lower <= near, upper - x <= near, x[:, :0]
+    else:
+        around = region.rows.orthant(x, force, lower, upper, near)
+        at_lower, at_upper = around.at_lower, around.at_upper
+        force, allowed, prices = _with_sets(terms, force, allowed, around, tol)
     absorbed = (at_lower & (force > 0)) | (at_upper & (force < 0))
     left = force.masked_fill(absorbed, 0)
     if region.custom:
@@ -130,25 +133,26 @@ def _ratio(left: Tensor, allowed: Tensor) -> Tensor:
 
 
 def _with_sets(
-    terms: Terms, force: Tensor, allowed: Tensor, at_lower: Tensor, tol: float
+    terms: Terms, force: Tensor, allowed: Tensor, around: Orthant, tol: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Let each simplex, budget and ball push back as well as it can.
 
     Its multiplier is fitted to its free entries, and is as certain as the most certain
-    of them. Entries that it holds at zero, however large their force, have no say.
+    of them. Entries that it holds on a bound, however large their force, have no say.
     """
     sets, x = terms.problem.region.rows, terms.x
     assert sets is not None
-    A, (rows, columns) = sets.jacobian(x), (sets.pattern.rows, sets.pattern.columns)
+    A, (rows, columns) = around.normals, (sets.pattern.rows, sets.pattern.columns)
+    is_held = around.at_lower | around.at_upper
     info = torch.finfo(x.dtype)
-    doubt = take(allowed.masked_fill(at_lower, info.max), columns).clamp_(min=info.tiny)
+    doubt = take(allowed.masked_fill(is_held, info.max), columns).clamp_(min=info.tiny)
     least = doubt.new_full((len(x), len(sets)), info.max)
     least.scatter_reduce_(1, rows.expand_as(doubt), doubt, "amin")
     weights = torch.zeros_like(x).index_copy_(
         1, columns, (take(least, rows) / doubt).square_()
     )
-    prices, mass = sets.fitted_prices(x, force, weights.masked_fill_(at_lower, 0))
-    is_tight = (sets.values(x) >= -tol * sets.limit) | (sets.floor < 0)
+    prices, mass = sets.fitted_prices(around, force, weights.masked_fill_(is_held, 0))
+    is_tight = sets.is_tight(x, tol)
     prices = prices.clamp_(min=sets.floor).masked_fill_(~is_tight, 0)
     doubt = (least * mass.rsqrt()).masked_fill_((mass == 0) | ~is_tight, 0)
     spread = A.with_values(A.values.abs()).transposed(doubt + tol * prices.abs())

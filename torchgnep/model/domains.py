@@ -2,6 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -30,6 +32,10 @@ class Domain(ABC):
 
     def _own_cost(self, x: Tensor) -> Tensor | None:
         """Return what the set adds to its player's cost, entry by entry, if any."""
+        return None
+
+    def _allowed(self, x: Tensor) -> Tensor | None:
+        """Return the mask outside of which ``x`` is 0 and feels nothing, if any."""
         return None
 
     def _fault(self, batch_shape: tuple[int, ...], shape: tuple[int, ...]) -> str:
@@ -77,6 +83,10 @@ class _LastAxisSet(Domain):
     """A set on the last axis, with one number that sizes it."""
 
     _size_name = "total"
+    # The arguments that broadcast against the variable itself.
+    _entrywise: ClassVar[tuple[str, ...]] = ()
+    # It takes the variable and ``_arguments``.
+    _projection: ClassVar[Callable[..., Tensor]]
 
     @property
     def _size(self) -> Data:
@@ -87,9 +97,13 @@ class _LastAxisSet(Domain):
         size = like(self._size, x)
         return size.unsqueeze(-1) if fits(size.shape, x.shape[:-1]) else size
 
-    def _arguments(self, x: Tensor) -> dict[str, tuple[Tensor, bool]]:
-        """Return each argument shaped for ``x``, and whether it varies by entry."""
-        return {self._size_name: (self._size_for(x), False)}
+    def _arguments(self, x: Tensor) -> dict[str, Tensor]:
+        """Return each argument, shaped to broadcast against ``x``."""
+        entrywise = {name: like(getattr(self, name), x) for name in self._entrywise}
+        return {self._size_name: self._size_for(x), **entrywise}
+
+    def _projected(self, x: Tensor) -> Tensor:
+        return type(self)._projection(x, **self._arguments(x))
 
     def _fault(self, batch_shape: tuple[int, ...], shape: tuple[int, ...]) -> str:
         if not shape:
@@ -101,6 +115,13 @@ class _LastAxisSet(Domain):
         keeps_axis = fits(shape_of(self._size), (*rows, 1))
         if not keeps_axis and (fault := _misfit(self._size_name, self._size, rows)):
             return fault
+        for name in self._entrywise:
+            if fault := _misfit(name, getattr(self, name), batch_shape + shape):
+                return fault
+        return self._emptiness(batch_shape + shape)
+
+    def _emptiness(self, shape: tuple[int, ...]) -> str:
+        """Say why no variable of this whole shape lies in the set, or return ''."""
         if (exact(self._size) < 0).any():
             return (
                 f"is empty: its {self._size_name} is negative. Keep it nonnegative, "
@@ -110,21 +131,60 @@ class _LastAxisSet(Domain):
 
     def _batch_shapes(self) -> list[tuple[int, ...]]:
         shape = shape_of(self._size)
-        return [shape[:-1] if shape[-1:] == (1,) else shape]
+        others = [shape_of(getattr(self, name))[:-1] for name in self._entrywise]
+        return [shape[:-1] if shape[-1:] == (1,) else shape, *others]
 
 
-class Simplex(_LastAxisSet):
+class _Actions(_LastAxisSet):
+    """A simplex whose entries may be forbidden."""
+
+    # The mask is kept privately, as a user's subclass may have an `allowed` of its own.
+    _mask: Data | None = None
+
+    def _allow(self, allowed: Data | None) -> None:
+        if allowed is not None:
+            self._mask = as_mask(allowed, f"allowed of a {type(self).__name__}")
+
+    def _allowed(self, x: Tensor) -> Tensor | None:
+        if self._mask is None:
+            return None
+        # The comparison also copies an inference tensor, which autograd cannot save.
+        return torch.as_tensor(self._mask, device=x.device) != 0
+
+    def _arguments(self, x: Tensor) -> dict[str, Tensor]:
+        allowed = self._allowed(x)
+        return super()._arguments(x) | ({} if allowed is None else {"allowed": allowed})
+
+    def _emptiness(self, shape: tuple[int, ...]) -> str:
+        if self._mask is not None:
+            if fault := _misfit("mask", self._mask, shape):
+                return fault
+            if not torch.atleast_1d(exact(self._mask) != 0).any(-1).all():
+                return "is empty: its mask allows no action somewhere. Allow one."
+        return super()._emptiness(shape)
+
+    def _batch_shapes(self) -> list[tuple[int, ...]]:
+        shape = () if self._mask is None else shape_of(self._mask)
+        return [*super()._batch_shapes(), shape[:-1]]
+
+
+class Simplex(_Actions):
     """The set ``x >= 0, x.sum(-1) == total``.
 
-    ``total`` broadcasts against ``x[name].sum(-1)``.
+    ``total`` broadcasts against ``x[name].sum(-1)``. ``allowed`` holds booleans, and
+    broadcasts against ``x[name]``. Where it is false, x is exactly zero, and the
+    player's gradient is ignored, even if it is infinite or NaN.
     """
 
-    def __init__(self, total: Data = 1.0) -> None:
+    _projection = staticmethod(projections.simplex)
+
+    def __init__(self, total: Data = 1.0, *, allowed: Data | None = None) -> None:
         self.total = as_data(total, "The total of a Simplex")
+        self._allow(allowed)
 
     def project(self, x: Tensor) -> Tensor:
         """Return ``max(0, x - t)``, with t such that the sum is ``total``."""
-        return projections.simplex(x, self._size_for(x))
+        return self._projected(x)
 
 
 class Budget(_LastAxisSet):
@@ -133,14 +193,14 @@ class Budget(_LastAxisSet):
     ``total`` broadcasts against ``x[name].sum(-1)``.
     """
 
+    _projection = staticmethod(projections.budget)
+
     def __init__(self, total: Data) -> None:
         self.total = as_data(total, "The total of a Budget")
 
     def project(self, x: Tensor) -> Tensor:
         """Return ``max(0, x - t)``, with the least t >= 0 that meets the budget."""
-        total, positive = self._size_for(x), x.clamp(min=0)
-        is_slack = positive.sum(-1, keepdim=True) <= total
-        return torch.where(is_slack, positive, projections.simplex(x, total))
+        return self._projected(x)
 
 
 class Ball(_LastAxisSet):
@@ -150,6 +210,8 @@ class Ball(_LastAxisSet):
     """
 
     _size_name = "radius"
+    _entrywise = ("center",)
+    _projection = staticmethod(projections.ball)
 
     def __init__(self, radius: Data, center: Data = 0.0) -> None:
         self.radius = as_data(radius, "The radius of a Ball")
@@ -157,47 +219,43 @@ class Ball(_LastAxisSet):
 
     def project(self, x: Tensor) -> Tensor:
         """Pull ``x`` towards the center until it is within the radius."""
-        center, radius = like(self.center, x), self._size_for(x)
-        offset = x - center
-        square = offset.square().sum(-1, keepdim=True)
-        inside = square <= radius.square()
-        # Masked first: the square root has no derivative at the center.
-        shrink = radius * square.masked_fill(inside, 1).rsqrt()
-        return torch.where(inside, x, center + shrink * offset)
-
-    def _arguments(self, x: Tensor) -> dict[str, tuple[Tensor, bool]]:
-        return super()._arguments(x) | {"center": (like(self.center, x), True)}
-
-    def _fault(self, batch_shape: tuple[int, ...], shape: tuple[int, ...]) -> str:
-        return super()._fault(batch_shape, shape) or _misfit(
-            "center", self.center, batch_shape + shape
-        )
-
-    def _batch_shapes(self) -> list[tuple[int, ...]]:
-        return [*super()._batch_shapes(), shape_of(self.center)[:-1]]
+        return self._projected(x)
 
 
-class LogitSimplex(_LastAxisSet):
+class LogitSimplex(_Actions):
     """The unit simplex, for a player who also pays ``temperature * sum(x log x)``.
 
     With an otherwise linear cost ``c @ x`` the player answers with
     ``softmax(-c / temperature)``. Leave the entropy out of the cost: the solver
     treats it exactly, which keeps low temperatures and tiny probabilities accurate.
 
-    ``temperature`` is positive and broadcasts against ``x[name].sum(-1)``.
+    ``temperature`` is positive and broadcasts against ``x[name].sum(-1)``. ``allowed``
+    is as in ``Simplex``.
     """
 
     _size_name = "temperature"
 
-    def __init__(self, temperature: Data) -> None:
+    def __init__(self, temperature: Data, *, allowed: Data | None = None) -> None:
         self.temperature = as_data(temperature, "The temperature of a LogitSimplex")
+        self._allow(allowed)
+
+    @staticmethod
+    def _projection(
+        u: Tensor,
+        temperature: Tensor,
+        allowed: Tensor | None = None,
+        step: Tensor | None = None,
+    ) -> Tensor:
+        if step is None:
+            return projections.simplex(u, u.new_ones(()), allowed)
+        return projections.entropic_simplex(u, step * temperature, allowed)
 
     def project(self, x: Tensor) -> Tensor:
         """Project onto the unit simplex."""
-        return Simplex().project(x)
+        return self._projected(x)
 
     def _prox(self, x: Tensor, step: Tensor) -> Tensor:
-        return projections.entropic_simplex(x, step * self._size_for(x))
+        return self._projection(x, step=step, **self._arguments(x))
 
     def _own_cost(self, x: Tensor) -> Tensor:
         return self._size_for(x) * torch.xlogy(x, x)
@@ -209,6 +267,21 @@ class LogitSimplex(_LastAxisSet):
                 "for temperature 0."
             )
         return super()._fault(batch_shape, shape)
+
+
+def as_mask(value: Data, role: str) -> Data:
+    """Check that ``value`` holds booleans, or zeros and ones; return booleans."""
+    mask = as_data(value, f"The mask {role}")
+    if isinstance(mask, Tensor) and mask.dtype == torch.bool:
+        return mask
+    numbers = exact(mask)
+    if ((numbers != 0) & (numbers != 1)).any():
+        raise ValueError(
+            f"The mask {role} holds numbers other than 0 and 1. Pass booleans, true "
+            "for the actions that may be played."
+        )
+    # An array follows the game's device, while a tensor would lead it.
+    return numbers != 0 if isinstance(mask, Tensor) else (numbers != 0).numpy()
 
 
 def _misfit(role: str, value: Data, target: tuple[int, ...]) -> str:

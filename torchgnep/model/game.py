@@ -21,6 +21,7 @@ from torchgnep.model.data import (
 )
 from torchgnep.model.domains import Box, Domain
 from torchgnep.model.layout import Layout, key, listed
+from torchgnep.model.masks import without_forbidden
 from torchgnep.model.module_call import FlatModule
 from torchgnep.model.network import Network
 from torchgnep.model.players import Player, Population
@@ -153,6 +154,7 @@ class QuadraticGame(Game):
             )
         layout = Layout((), {key(k): (c,) for k, c in zip(names, counts, strict=True)})
         domains = _one_domain_each(domain, layout)
+        self.M, self.q = without_forbidden(self.M, self.q, domains, counts)
         players = {
             name: Player(
                 layout.sizes[name],

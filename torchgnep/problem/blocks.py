@@ -12,6 +12,7 @@ from torchgnep.problem.derivatives import GraphJacobian
 from torchgnep.problem.field import AffineField
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.row_groups import FunctionRows, with_scaled_columns
+from torchgnep.problem.split_rows import SplitRows
 from torchgnep.problem.structure.jacobians import Jacobians
 
 Graph = tuple[Tensor, Tensor]
@@ -105,6 +106,10 @@ class BlockFinder:
             )
             A = A.with_values(A.values.detach())
             blocks += [Block(A, 0, first, transposed=True), Block(A, first, 0, sign=-1)]
+        if isinstance(conditions.sets, SplitRows):
+            blocks.append(
+                Block(_held(conditions, conditions.sets.coupling), first, first)
+            )
         return blocks
 
     def _custom(

@@ -12,13 +12,12 @@ import torch
 from torch import Tensor
 
 from torchgnep.linalg.batched import join_data, pick
-from torchgnep.linalg.matrices import add_up, take
+from torchgnep.linalg.matrices import take
 from torchgnep.model.layout import concatenate
 from torchgnep.problem.precision import widest
 from torchgnep.problem.problem import Problem
-
-# A set's row is tight if it has less than this share of its limit to spare.
-_TIGHT = 1e-5
+from torchgnep.problem.set_rows import SetRows
+from torchgnep.problem.split_rows import SplitRows
 
 
 class Evaluation(NamedTuple):
@@ -58,7 +57,10 @@ class Conditions:
     def __init__(self, problem: Problem) -> None:
         self.problem, region = problem, problem.region
         self.dtype = widest(problem.template)
-        self.batch, self.n, self.sets = problem.batch, problem.n, region.rows
+        self.batch, self.n = problem.batch, problem.n
+        self.sets: SetRows | SplitRows | None = region.rows
+        if region.rows is not None and region.rows.is_kinked is not None:
+            self.sets = SplitRows.of(region.rows)
         self.places: Tensor | None = None
         self.custom = problem.rows.floor.new_empty(0, dtype=torch.long)
         if region.custom:
@@ -94,6 +96,17 @@ class Conditions:
             upper = join_data([upper, torch.full_like(floor, math.inf)], -1)
         return lower.to(self.dtype), upper.to(self.dtype)
 
+    @property
+    def _own_bounds(self) -> tuple[Tensor, Tensor]:
+        return self.lower[:, : self.n], self.upper[:, : self.n]
+
+    @property
+    def parts(self) -> slice:
+        """The entries of nu that are parts of variables, and so exert no force."""
+        end = self.size - self.sizes[3]
+        count = self.sets.part_count if isinstance(self.sets, SplitRows) else 0
+        return slice(end - count, end)
+
     def set_metric(self, metric: Tensor) -> None:
         """Take the step in custom domains from ``metric``, (B, n + m)."""
         if self.sizes[3]:
@@ -119,10 +132,7 @@ class Conditions:
         if self.sets is not None:
             if self.temperature is not None:
                 force = force + self.entropy(self.padded(x))[:, : self.n]
-            weights = torch.where(self.lower[:, : self.n] == 0, x, 1.0)
-            prices = self.sets.fitted_prices(x, force, weights)[0]
-            is_slack = self.sets.values(x) < -_TIGHT * self.sets.limit
-            parts.append(prices.masked_fill_(is_slack, 0).clamp_(min=self.sets.floor))
+            parts.append(self.sets.prices_at(x, force, *self._own_bounds))
         if self.sizes[3]:
             u = x - self.custom_step * force
             parts.append(
@@ -139,7 +149,7 @@ class Conditions:
         force, _, slack, _ = self.split(value)
         if self.sets is not None:
             force += self.sets.jacobian(x).transposed(prices)
-            slack -= self.sets.values(x)
+            slack += self.sets.slack(x, prices)
         force.index_add_(1, self.custom, pressure)
         return value
 
@@ -148,9 +158,7 @@ class Conditions:
         parts = [metric.to(self.dtype)]
         step = parts[0][:, : self.n]
         if self.sets is not None:
-            pattern = self.sets.pattern
-            total = add_up(take(step, pattern.columns), pattern.rows, len(self.sets))
-            parts.append(total.reciprocal())
+            parts.append(self.sets.steps(step))
         if self.sizes[3]:
             parts.append(take(step, self.custom).reciprocal())
         return concatenate(parts)
@@ -181,7 +189,7 @@ class Conditions:
         parts, shifted, projected = [slack] * bool(problem.m), None, None
         if self.sets is not None:
             force = force + self.sets.jacobian(own_x).transposed(prices)
-            parts.append(-self.sets.values(own_x))
+            parts.append(self.sets.slack(own_x, prices))
         if self.sizes[3]:
             force = force.index_add(1, self.custom, pressure)
             shifted, projected = self._custom_graph(self._pressed(own_x, pressure))
@@ -213,9 +221,7 @@ class Conditions:
             return w
         x, multipliers, prices, pressure = self.split(w)
         if self.sets is not None:
-            x, acted = self.sets.retracted(x, room)
-            tiny = torch.finfo(self.dtype).tiny
-            prices = prices.masked_fill(acted & (prices == 0), tiny)
+            x, prices = self.sets.retracted(x, prices, *self._own_bounds, room)
         if self.sizes[3]:
             u = self._pressed(x, pressure)
             moved = take(self._project_custom(u), self.custom)

@@ -17,8 +17,8 @@ from torchgnep.problem.game_matrix import GameMatrix
 class AutogradField:
     """F from callbacks, with one backward pass for all players."""
 
-    def __init__(self, callbacks: Callbacks) -> None:
-        self._callbacks = callbacks
+    def __init__(self, callbacks: Callbacks, allowed: Tensor | None = None) -> None:
+        self._callbacks, self._allowed = callbacks, allowed
         self._layout = callbacks.game._layout
         players = callbacks.game.players
         self._with_cost = [n for n, p in players.items() if p.cost is not None]
@@ -26,6 +26,12 @@ class AutogradField:
 
     def __call__(self, x: Tensor) -> Tensor:
         """Return F(x), (B, n). It has a graph if ``x`` has one."""
+        if self._allowed is None:
+            return self._unmasked(x)
+        # On both sides, so that no NaN of a forbidden action reaches a derivative.
+        return self._unmasked(x.where(self._allowed, 0)).where(self._allowed, 0)
+
+    def _unmasked(self, x: Tensor) -> Tensor:
         values = self._layout.split(x)
         parts = {n: self._callbacks.gradient(n, values) for n in self._with_gradient}
         if self._with_cost:

@@ -69,7 +69,7 @@ def is_box(domain: Domain | None) -> bool:
 
 def is_built_in(domain: Domain | None) -> bool:
     """Tell whether ``domain`` is one of ours, and no subclass of the user's."""
-    return type(domain).__module__ == Domain.__module__
+    return type(domain).__module__.startswith("torchgnep.")
 
 
 def noise(size: int, seed: int, template: Tensor) -> Tensor:

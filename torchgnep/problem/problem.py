@@ -58,7 +58,7 @@ class Problem:
         self.field: AffineField | AutogradField = (
             AffineField.of(game, self.template)
             if isinstance(game, QuadraticGame)
-            else AutogradField(self.callbacks)
+            else AutogradField(self.callbacks, self.region.allowed)
         )
         self.batch, self.n, self.m = (
             self.layout.batch,
@@ -180,5 +180,5 @@ class Problem:
         if isinstance(self.field, AffineField):
             chosen.field = self.field.select(index)
         else:
-            chosen.field = AutogradField(callbacks)
+            chosen.field = AutogradField(callbacks, chosen.region.allowed)
         return chosen

@@ -9,11 +9,12 @@ from torch import Tensor
 from torchgnep.linalg.batched import flatten_batch, join_data, pick
 from torchgnep.model import projections
 from torchgnep.model.data import Data, like
-from torchgnep.model.domains import Ball, Box, LogitSimplex
+from torchgnep.model.domains import Box, Domain, LogitSimplex, _LastAxisSet
 from torchgnep.model.layout import concatenate
 from torchgnep.problem.callbacks import Callbacks
 from torchgnep.problem.inspection import is_box, is_built_in, noise
-from torchgnep.problem.sets import SetRows, Sets
+from torchgnep.problem.set_rows import SetRows
+from torchgnep.problem.sets import Bound, Sets
 
 
 class Region:
@@ -22,11 +23,12 @@ class Region:
     Attributes:
         lower: (B or 1, n or 1); infinite for players whose domain is no box.
         upper: Likewise.
-        is_learned: Whether either needs a gradient.
+        is_learned: Whether any of ``bounds()`` needs a gradient.
         coupled: The players whose domain ties their variables together.
         custom: Those among them whose domain is known only by its projection.
         rows: The built-in sets as rows, if there are any.
         temperature: (B or 1, n), the weight of the entropy, if any domain has one.
+        allowed: (B or 1, n), false for forbidden actions, if any domain has a mask.
     """
 
     def __init__(self, callbacks: Callbacks) -> None:
@@ -34,27 +36,34 @@ class Region:
         self._callbacks, self._layout = callbacks, game._layout
         domains = {name: player.domain for name, player in game.players.items()}
         self.coupled = [name for name, own in domains.items() if not is_box(own)]
-        self.custom = [name for name in self.coupled if not is_built_in(domains[name])]
+        self.custom = [name for name in self.coupled if not _has_rows(domains[name])]
         boxes = [own if type(own) is Box else None for own in domains.values()]
         self._is_bounded = any(box is not None for box in boxes)
         self.lower = self._bound([box.lower if box else -math.inf for box in boxes])
         self.upper = self._bound([box.upper if box else math.inf for box in boxes])
 
-        self.is_learned = self.lower.requires_grad or self.upper.requires_grad
-
         self._sets: list[Sets] = []
         for name in self.coupled:
             if name not in self.custom:
                 sets = self._flat_sets(name)
-                joined = self._sets and self._sets[-1].joined(sets)
-                self._sets[len(self._sets) - bool(joined) :] = [joined or sets]
+                if self._sets and (joined := self._sets[-1].joined(sets)):
+                    self._sets[-1] = joined
+                else:
+                    self._sets.append(sets)
+        self._bounds = self._all_bounds()
+        self.is_learned = any(bound.requires_grad for bound in self._bounds)
         self.rows, self.temperature = None, None
         if self._sets:
             self.rows = SetRows.of(self._sets, self._layout.size, callbacks.template)
         if logits := [sets for sets in self._sets if sets.kind is LogitSimplex]:
             zeros = callbacks.template.new_zeros(1, self._layout.size)
-            parts = [(sets.span, sets.entrywise("temperature")) for sets in logits]
+            parts = [(sets.span, sets.temperature()) for sets in logits]
             self.temperature = _replaced(zeros, parts)
+        self.allowed = None
+        if masked := [sets for sets in self._sets if "allowed" in sets.data]:
+            ones = torch.ones_like(self._bounds[0][:1], dtype=torch.bool)
+            parts = [(sets.span, sets.entrywise("allowed")) for sets in masked]
+            self.allowed = _replaced(ones, parts)
 
     def _bound(self, bounds: list[Data]) -> Tensor:
         layout, template = self._layout, self._callbacks.template
@@ -78,27 +87,31 @@ class Region:
         *rows, width = layout.shapes[name]
         variable = template.new_empty(()).expand(layout.full_shape(name))
         data = {}
-        for role, (value, is_entrywise) in domain._arguments(variable).items():  # type: ignore[union-attr]
-            shape = (*rows, width if is_entrywise else 1)
+        assert isinstance(domain, _LastAxisSet)
+        for role, value in domain._arguments(variable).items():
+            shape = (*rows, 1 if role == domain._size_name else width)
             flat = self._flat(value, shape)
             data[role] = flat.reshape(len(flat), math.prod(rows), shape[-1])
         return Sets(type(domain), layout.slices[name], width, data)
 
+    def _all_bounds(self) -> tuple[Tensor, Tensor]:
+        own = [sets.bounds() for sets in self._sets]
+
+        def joined(boxes: Tensor, side: int, none: float) -> Tensor:
+            parts = [
+                (sets.span, _as_tensor(bounds[side], boxes, sets.size))
+                for sets, bounds in zip(self._sets, own, strict=True)
+                if isinstance(bounds[side], Tensor) or bounds[side] != none
+            ]
+            return _replaced(boxes.expand(-1, self._layout.size), parts)
+
+        return joined(self.lower, 0, -math.inf), joined(self.upper, 1, math.inf)
+
     def bounds(self) -> tuple[Tensor, Tensor]:
         """Return the bounds of boxes and of built-in sets, each (B or 1, n)."""
-        lower, upper = (
-            v.expand(-1, self._layout.size) for v in (self.lower, self.upper)
-        )
-        lows, highs = [], []
-        for sets in self._sets:
-            if sets.kind is Ball:  # A ball of radius 0 is a point.
-                is_point = sets.entrywise("radius") == 0
-                center = sets.entrywise("center")
-                lows.append((sets.span, center.where(is_point, -math.inf)))
-                highs.append((sets.span, center.where(is_point, math.inf)))
-            else:
-                lows.append((sets.span, torch.zeros_like(lower[:1, sets.span])))
-        return _replaced(lower, lows), _replaced(upper, highs)
+        if self.is_learned and not torch.is_grad_enabled():
+            return self._bounds[0].detach(), self._bounds[1].detach()
+        return self._bounds
 
     def project(self, u: Tensor, step: Tensor | None = None) -> Tensor:
         """Return the projection of ``u``, (B, n).
@@ -111,7 +124,7 @@ class Region:
         x = projections.clip(u, self.lower, self.upper) if self._is_bounded else u
         if not self.coupled:
             return x
-        parts = [(sets.span, sets.prox(u[:, sets.span], step)) for sets in self._sets]
+        parts = [(sets.span, sets.prox(u, step)) for sets in self._sets]
         return _replaced(x, parts + self._custom_parts(u, step))
 
     def project_custom(self, u: Tensor, step: Tensor) -> Tensor:
@@ -157,20 +170,36 @@ class Region:
         chosen = copy.copy(self)
         chosen._callbacks, chosen._layout = callbacks, callbacks.game._layout
         chosen.lower, chosen.upper = pick(self.lower, index), pick(self.upper, index)
+        chosen._bounds = pick(self._bounds[0], index), pick(self._bounds[1], index)
         chosen._sets = [sets.select(index) for sets in self._sets]
         if self.rows is not None:
             chosen.rows = self.rows.select(index)
         if self.temperature is not None:
             chosen.temperature = pick(self.temperature, index)
+        if self.allowed is not None:
+            chosen.allowed = pick(self.allowed, index)
         return chosen
+
+
+def _has_rows(domain: Domain | None) -> bool:
+    return isinstance(domain, _LastAxisSet) and is_built_in(domain)
+
+
+def _as_tensor(bound: Bound, other: Tensor, size: int) -> Tensor:
+    return bound if isinstance(bound, Tensor) else other.new_full((1, size), bound)
 
 
 def _replaced(whole: Tensor, parts: list[tuple[slice, Tensor]]) -> Tensor:
     """Return ``whole``, (B or 1, n), with ``parts`` in the place of some columns."""
+    if not parts:
+        return whole
     pieces, end = [], 0
     for span, part in sorted(parts, key=lambda entry: entry[0].start):
-        pieces += [whole[:, end : span.start]] * (span.start > end) + [part]
+        if span.start > end:
+            pieces.append(whole[:, end : span.start])
+        pieces.append(part)
         end = span.stop
-    pieces += [whole[:, end:]] * (end < whole.shape[1])
+    if end < whole.shape[1]:
+        pieces.append(whole[:, end:])
     is_even = len({len(piece) for piece in pieces}) == 1
     return concatenate(pieces) if is_even else join_data(pieces, 1)

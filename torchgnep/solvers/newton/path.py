@@ -126,7 +126,7 @@ class PathPoint(PerSample):
             force[:, first:] > 0, slack[:, first:]
         )
         is_price = lower == 0
-        is_price[:, :n] = False
+        is_price[:, :n] = is_price[:, conditions.parts] = False
         w = torch.where(is_price, (weight / slack) * free, w)
 
         gaps = [w - lower] + [upper - w] * bool(upper.isfinite().any())
