@@ -3,7 +3,7 @@
 import pytest
 import torch
 from torch import nn
-from torch.autograd import forward_ad, gradcheck
+from torch.autograd import gradcheck
 
 import torchgnep as tg
 from tests.small_games import (
@@ -203,19 +203,6 @@ def test_the_vectorised_jacobian_is_right_or_refused_with_a_remedy(solve):
         assert "vectorize" in str(error)
     else:
         close(found, [[1, -0.5], [0, 0.5]])
-
-
-@pytest.mark.parametrize(
-    "transform", [torch.func.jacrev, torch.func.jacfwd, torch.func.grad, torch.vmap]
-)
-def test_function_transforms_are_refused_with_a_remedy(solve, transform):
-    with pytest.raises(RuntimeError, match=r"batch_shape.*functional\.jacobian"):
-        transform(lambda a: solve(game_g(a * double([1, 1]), 4))["p"])(double([3, 4]))
-
-
-def test_forward_mode_is_refused(solve):
-    with forward_ad.dual_level(), pytest.raises(RuntimeError, match="forward-mode"):
-        solve(game_g(c=forward_ad.make_dual(double(2), double(1))))
 
 
 @pytest.mark.parametrize("options", [{"order": 3}, {"max_iterations": 0}])

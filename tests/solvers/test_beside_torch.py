@@ -116,12 +116,10 @@ def test_anomaly_detection_with_nans_on_the_way(solve):
     assert solution.converged.tolist() == [True, False]
 
 
-def test_forward_mode_is_refused_only_where_it_reaches_the_game():
+def test_forward_mode_in_another_thread_changes_nothing():
     a = leaf([3, 4])
     with in_another_thread(forward_ad.dual_level()):
         close(slopes(QUIET(game_g(a))["p"], a), [0.5, -0.5])
-    with forward_ad.dual_level(), pytest.raises(RuntimeError, match="forward-mode"):
-        QUIET(game_g(forward_ad.make_dual(double([3, 4]), double([1, 0]))))
 
 
 def beside_a_failure(cost, data):

@@ -7,20 +7,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
+ORDER_TOO_HIGH = (
+    "A derivative of higher order than the solver provides was taken through an "
+    "equilibrium. Use backward=Implicit(order=2) for second derivatives, the most "
+    "there is."
+)
+
 
 def has_other_leaves(outputs: list[Tensor], own: Tensor) -> bool:
     """Tell whether any output needs a gradient for a leaf other than ``own``."""
-    pending = [output.grad_fn for output in outputs if output.grad_fn is not None]
+    return any(leaf is not own for leaf in leaves_of(outputs))
+
+
+def leaves_of(outputs: list[Tensor]) -> Iterator[Tensor]:
+    """Yield each leaf of the graph of ``outputs`` that needs a gradient."""
+    pending: list[Any] = [o.grad_fn for o in outputs if o.grad_fn is not None]
     seen = set(pending)
     while pending:
         node = pending.pop()
-        if getattr(node, "variable", own) is not own:
-            return True
+        if hasattr(node, "variable"):
+            yield node.variable
         for child, _ in node.next_functions:
             if child is not None and child not in seen:
                 seen.add(child)
                 pending.append(child)
-    return False
 
 
 def is_vmapped(tensor: Tensor) -> bool:
@@ -73,11 +83,7 @@ class _Tripwire(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, _: Tensor) -> tuple[Tensor | None, None]:
         if ctx.order == 0:
-            raise RuntimeError(
-                "A derivative of higher order than the solver provides was taken "
-                "through an equilibrium. Use backward=Implicit(order=2) for second "
-                "derivatives, the most there is."
-            )
+            raise RuntimeError(ORDER_TOO_HIGH)
         if not torch.is_grad_enabled():
             return None, None
         return _Tripwire.apply(*ctx.saved_tensors, ctx.order - 1), None

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgnep.model.data import Data, array_dtype, as_data, exact, is_sparse
+from torchgnep.model.wrappers import all_samples
 
 
 class Argument(NamedTuple):
@@ -138,6 +139,7 @@ def _common_device(values: Mapping[str, Data]) -> torch.device:
 def _check_sign(name: str, tensor: Tensor, sign: str) -> None:
     if sign == "real":
         return
+    tensor = all_samples(tensor)
     wrong = tensor <= 0 if sign == "positive" else tensor < 0
     if wrong.any():
         raise ValueError(

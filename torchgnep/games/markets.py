@@ -18,6 +18,7 @@ from torchgnep.model.domains import Box, Budget
 from torchgnep.model.game import Game
 from torchgnep.model.players import Population
 from torchgnep.model.profile import Profile
+from torchgnep.model.wrappers import all_samples
 
 
 def market(
@@ -112,7 +113,8 @@ def transport(
 
 
 def _check_balance(supplies: Tensor, demands: Tensor) -> None:
-    supply, demand = torch.broadcast_tensors(supplies.sum(-1), demands.sum(-1))
+    totals = torch.broadcast_tensors(supplies.sum(-1), demands.sum(-1))
+    supply, demand = all_samples(torch.stack(totals, -1)).unbind(-1)
     rounding = 32 * torch.finfo(supply.dtype).eps * (supply + demand)
     uneven = (supply - demand).abs() > rounding
     if uneven.any():

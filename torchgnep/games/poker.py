@@ -10,6 +10,7 @@ from torchgnep.model.domains import Box
 from torchgnep.model.game import Game
 from torchgnep.model.players import Player
 from torchgnep.model.profile import Profile
+from torchgnep.model.wrappers import all_samples
 
 
 def kuhn_poker(*, ante: Data = 1.0, bet: Data = 1.0, deal: Data | None = None) -> Game:
@@ -42,7 +43,7 @@ def kuhn_poker(*, ante: Data = 1.0, bet: Data = 1.0, deal: Data | None = None) -
         ),
     )
     total = data["deal"].sum((-2, -1), keepdim=True)
-    if (total == 0).any():
+    if all_samples(total == 0).any():
         raise ValueError("deal is all zero. Give some pair of cards a positive chance.")
     chance, cards = data["deal"] / total, data.sizes["cards"]
     showdown = chance.tril(-1) - chance.triu(1)

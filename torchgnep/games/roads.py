@@ -17,6 +17,7 @@ from torchgnep.model.domains import Box
 from torchgnep.model.game import Game
 from torchgnep.model.players import Player
 from torchgnep.model.profile import Profile
+from torchgnep.model.wrappers import all_samples
 
 # The conservation rows go by node number while that adds at most so many empty rows.
 _MOST_EMPTY_ROWS = 100_000
@@ -165,7 +166,7 @@ def _check_routes(
         arrivals = entering.new_zeros(home.shape).index_add(1, heads, entering)
         frontier = (arrivals > 0) & ~reached
         reached = reached | frontier
-    stranded = ((trips > 0) & ~reached).nonzero()
+    stranded = all_samples((trips > 0) & ~reached).nonzero()
     if len(stranded):
         origin, destination = stranded[0, -2:].tolist()
         raise ValueError(

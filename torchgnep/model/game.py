@@ -26,6 +26,7 @@ from torchgnep.model.module_call import FlatModule
 from torchgnep.model.network import Network
 from torchgnep.model.players import Player, Population
 from torchgnep.model.profile import Profile
+from torchgnep.model.wrappers import checking_data
 
 
 class Game:
@@ -78,7 +79,8 @@ class Game:
             for name, p in self.players.items()
             if isinstance(p, Network)
         }
-        self._check()
+        with checking_data():
+            self._check()
 
     def _check(self) -> None:
         checked = set()

@@ -1,15 +1,18 @@
 """The result of a solve, and its stored form."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import register_pytree_node
 
 from torchgnep.model.layout import Layout, Name, key, listed
 from torchgnep.model.module_call import FlatModule, module_of
 from torchgnep.model.status import Status
+from torchgnep.model.wrappers import all_samples, untransformed
 
 FORMAT_VERSION = 1
 
@@ -87,9 +90,13 @@ class Solution:
         self.status = status
         self.residuals = residuals
         self.stats = stats
-        self._layout = Layout(tuple(status.shape), shapes)
+        self._shapes = dict(shapes)
         self._step_sizes = step_sizes
         self._modules = modules
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return Layout(tuple(self.status.shape), self._shapes)
 
     @property
     def converged(self) -> Tensor:
@@ -136,7 +143,7 @@ class Solution:
             change(self.status),
             Residuals(*map(change, self.residuals)),
             Stats(*map(change, self.stats)),
-            self._layout.shapes,
+            self._shapes,
             change(self._step_sizes),
             self._modules,
         )
@@ -172,20 +179,40 @@ class Solution:
         )
 
     def __repr__(self) -> str:
+        with untransformed():  # Under vmap, all samples are described.
+            return self._map(all_samples)._described(self._layout.batch_shape)
+
+    def _described(self, batch_shape: tuple[int, ...]) -> str:
         counts = sorted(Counter(self.status.flatten().tolist()).items())
         fields = [
             ", ".join(f"{n} {Status(code).name}" for code, n in counts) or "no samples",
             f"players=[{listed(self._layout.shapes)}]",
             f"constraints=[{listed(self.multipliers)}]",
-            f"batch_shape={self._layout.batch_shape}",
+            f"batch_shape={batch_shape}",
         ]
         if counts:
             fields += [
-                f"residual={torch.stack(self.residuals).max():.1e}",
+                f"residual={torch.stack([r.max() for r in self.residuals]).max():.1e}",
                 f"inner_iterations={self.stats.inner_iterations.max()}",
                 f"newton_steps={self.stats.newton_steps.max()}",
             ]
         return f"Solution({', '.join(fields)})"
 
 
+def _flatten(solution: Solution) -> tuple[list[Any], Any]:
+    tensors = [solution.x, solution.multipliers, solution.status, solution.residuals]
+    tensors += [solution.stats, solution._step_sizes]
+    return tensors, (solution._shapes, solution._modules)
+
+
+def _unflatten(tensors: Iterable[Any], context: Any) -> Solution:
+    (x, multipliers, status, residuals, stats, steps), (shapes, modules) = (
+        tensors,
+        context,
+    )
+    return Solution(x, multipliers, status, residuals, stats, shapes, steps, modules)
+
+
+# So that a solution can go into and come out of vmap and the other transforms.
+register_pytree_node(Solution, _flatten, _unflatten)
 torch.serialization.add_safe_globals([Solution])

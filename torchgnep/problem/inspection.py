@@ -8,12 +8,12 @@ from functools import cached_property, partial
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from torchgnep.model.constraints import FunctionConstraint, LinearConstraint
 from torchgnep.model.data import Data, array_dtype
 from torchgnep.model.domains import Box, Domain
 from torchgnep.model.game import Game, QuadraticGame
+from torchgnep.model.wrappers import has_tangent
 from torchgnep.problem.adapter import Adapter, OtherDevice, Spy, needs_adapter
 from torchgnep.problem.callbacks import Callbacks, Needs, is_out_of_memory
 from torchgnep.problem.kinks import kinks_of
@@ -22,9 +22,9 @@ from torchgnep.problem.saved_tensors import without_hooks
 from torchgnep.problem.settings import EAGER
 
 NO_TRANSFORMS = (
-    "A solve cannot run under torch.func transforms (vmap, grad, jacrev, jacfwd) or "
-    "forward-mode AD. Batch games with batch_shape, and take Jacobians with "
-    "torch.autograd.functional.jacobian."
+    "Only a solver runs under torch.func transforms and forward-mode AD, and only if "
+    "callbacks hand their tensors to torch operations directly, not to scripted code. "
+    "Call verify and the certificates outside of the transform."
 )
 
 
@@ -93,7 +93,7 @@ def inspect(game: Game) -> Inspection:
     spy, captured = trial.spy, list(trial.spy.captured.values())
     # The level of forward mode is common to all threads, so ask the tensors.
     seen = tensors + captured + trial.results
-    if any(_has_tangent(tensor) for tensor in seen):
+    if any(has_tangent(tensor) for tensor in seen):
         raise RuntimeError(NO_TRANSFORMS)
 
     arrays = {array_dtype(value) for value in data}
@@ -153,13 +153,6 @@ def _first_trial(game: Game, template: Tensor) -> _Trial:
             trial.spy.makes_float64 = True
             return trial
         raise
-
-
-def _has_tangent(tensor: Tensor) -> bool:
-    if forward_ad._current_level < 0 or tensor.is_inference():
-        return False
-    dense = tensor.layout == torch.strided
-    return dense and forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def _needs(spy: Spy) -> Needs | None:

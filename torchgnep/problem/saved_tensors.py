@@ -23,6 +23,18 @@ def without_hooks() -> Iterator[list[Any]]:
             _autograd._push_saved_tensors_default_hooks(*hooks)
 
 
+@contextmanager
+def hooks_allowed() -> Iterator[None]:
+    """Lift the ban on hooks that ``torch.func.grad`` has placed, once outside of it."""
+    ban = _autograd._saved_tensors_hooks_get_disabled_error_message()
+    _autograd._saved_tensors_hooks_enable()
+    try:
+        yield
+    finally:
+        if ban is not None:
+            _autograd._saved_tensors_hooks_disable(ban, False)
+
+
 def hooked_late(function: Callable[..., Any], *args: Any) -> Any:
     """Call ``function`` without the hooks, then apply them to what it has saved."""
     with without_hooks() as stack:

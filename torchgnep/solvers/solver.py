@@ -16,6 +16,7 @@ from torchgnep.judge.causes import likely_causes
 from torchgnep.model.game import Game
 from torchgnep.model.solution import Residuals, Solution, Stats
 from torchgnep.model.status import Status, describe_failures
+from torchgnep.model.wrappers import refuse_tracing
 from torchgnep.monitors.base import Monitor, Progress
 from torchgnep.problem.conditions import Conditions
 from torchgnep.problem.linearization import (
@@ -30,6 +31,8 @@ from torchgnep.solvers.isolation import isolated
 from torchgnep.solvers.outer import Loop, Outcome
 from torchgnep.solvers.reporting import BackwardReport, OnFailure, complain
 from torchgnep.solvers.start import Point, Start, read_start
+from torchgnep.transforms.levels import is_transforming
+from torchgnep.transforms.solving import solve_transformed
 
 Monitors = Monitor | Sequence[Monitor] | None
 
@@ -104,6 +107,12 @@ class Solver(nn.Module, ABC):
                 f"A solver takes a Game, not a {type(game).__name__}. To map tensors "
                 "to an equilibrium, use EquilibriumLayer(build, solver)."
             )
+        refuse_tracing()
+        if is_transforming():
+            return solve_transformed(self._monitored, self.backward._order, game, start)
+        return self._monitored(game, start)
+
+    def _monitored(self, game: Game, start: Point | None) -> Solution:
         monitors, began, solution = self._monitors(), time.perf_counter(), None
         started = []
         try:

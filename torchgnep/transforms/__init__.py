@@ -1,0 +1,1 @@
+"""Solves under ``torch.func`` transforms and forward-mode AD."""

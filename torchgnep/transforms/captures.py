@@ -1,0 +1,159 @@
+"""Finds the tensors that callbacks capture, by one call inside the transforms."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgnep.model.constraints import FunctionConstraint
+from torchgnep.model.domains import Domain
+from torchgnep.model.game import Game, QuadraticGame
+from torchgnep.model.wrappers import functorch, untransformed
+from torchgnep.problem.adapter import OtherDevice, Spy
+from torchgnep.problem.callbacks import Callbacks
+from torchgnep.problem.inspection import is_built_in
+from torchgnep.problem.settings import EAGER
+from torchgnep.transforms.levels import depth, first_sample, is_followed
+
+
+class Capture(NamedTuple):
+    """What one callback brings from outside.
+
+    Attributes:
+        tensors: Those that autograd or a transform follows.
+        is_nested: Whether it runs a transform or an ``autograd.Function`` of its own.
+        result: What the call returned.
+    """
+
+    tensors: list[Tensor]
+    is_nested: bool
+    result: Tensor
+
+
+# By "player", "domain" or "constraint", and a name.
+Captures = dict[tuple[str, str], Capture]
+
+
+def find_captures(game: Game) -> Captures:
+    """Call each of the user's callbacks, at an arbitrary point of the domains."""
+    if not _has_callbacks(game):
+        return {}
+    with EAGER:
+        return _where_it_fits(game, game.dtype or torch.float32, game.device)
+
+
+def _where_it_fits(
+    game: Game, dtype: torch.dtype, device: torch.device | None
+) -> Captures:
+    with untransformed():
+        template = torch.empty(0, dtype=dtype, device=device)
+    try:
+        return _captures(game, template)
+    except OtherDevice as other:
+        return _where_it_fits(game, dtype, other.device)
+    except RuntimeError as error:
+        # The spy cannot cast the weights of scripted code, which may be float64.
+        if game.dtype or dtype == torch.float64 or "TorchScript" not in str(error):
+            raise
+        return _where_it_fits(game, torch.float64, device)
+
+
+def _has_callbacks(game: Game) -> bool:
+    return (
+        not isinstance(game, QuadraticGame)
+        or any(is_custom(player.domain) for player in game.players.values())
+        or any(isinstance(c, FunctionConstraint) for c in game.constraints.values())
+    )
+
+
+def is_custom(domain: Domain | None) -> bool:
+    """Tell whether ``domain`` is known only by the user's projection."""
+    return domain is not None and not is_built_in(domain)
+
+
+def _captures(game: Game, template: Tensor) -> Captures:
+    values = {name: _trial_value(game, name, template) for name in game.players}
+    found: Captures = {}
+
+    def note(kind: str, name: str, method: Any, *args: Any) -> None:
+        known = [*values.values(), *(a for a in args if isinstance(a, Tensor))]
+        found[kind, name] = _capture(
+            game, template, lambda callbacks: method(callbacks, name, *args), known
+        )
+
+    for name, player in game.players.items():
+        if is_custom(player.domain):
+            note("domain", name, Callbacks.prox, values[name], None)
+            values[name] = found["domain", name].result.detach()
+    for name, player in game.players.items():
+        if player.cost is not None:
+            note("player", name, Callbacks.cost, values, values[name].clone())
+        elif not isinstance(game, QuadraticGame):
+            note("player", name, Callbacks.gradient, values)
+    for name, constraint in game.constraints.items():
+        if isinstance(constraint, FunctionConstraint):
+            note("constraint", name, Callbacks.constraint, game._profile(values))
+    return found
+
+
+def _trial_value(game: Game, name: str, template: Tensor) -> Tensor:
+    """Return a plain point, which lies in the first sample's domain if that is ours."""
+    domain = game.players[name].domain
+    with untransformed():
+        value = template.new_full(game._layout.full_shape(name), 0.5)
+        if domain is None or not is_built_in(domain):
+            return value
+        domain = copy.copy(domain)
+        for key, data in vars(domain).items():
+            if isinstance(data, Tensor):
+                vars(domain)[key] = first_sample(data)
+        return domain.project(value)
+
+
+def _capture(
+    game: Game,
+    template: Tensor,
+    call: Callable[[Callbacks], Tensor],
+    known: list[Tensor],
+) -> Capture:
+    def watched() -> tuple[_Finder, Tensor]:
+        finder = _Finder(template, may_move=game.device is None)
+        finder.know(*known)
+        return finder, call(_Returning(game, template, finder))
+
+    finder, result = watched()
+    captured = finder.captured
+    if finder.is_nested:  # What an inner transform returns looks captured, but once.
+        again = watched()[0].captured
+        captured = {key: tensor for key, tensor in captured.items() if key in again}
+    return Capture(
+        list(filter(is_followed, captured.values())), finder.is_nested, result
+    )
+
+
+class _Returning(Callbacks):
+    """Shows the spy a captured tensor also where a callback returns it as it is."""
+
+    def _run(self, callback: Callable[..., Any], *args: Any) -> Any:
+        result = callback(*args)
+        return result.contiguous() if isinstance(result, Tensor) else result
+
+
+class _Finder(Spy):
+    """A spy that looks through the wrappers of a callback's own transforms."""
+
+    def __init__(self, template: Tensor, may_move: bool) -> None:
+        super().__init__(template, may_move)
+        self._depth = depth()
+        self.is_nested = False
+
+    def _notice(self, operand: Tensor) -> None:
+        if id(operand) not in self._known:
+            while functorch.maybe_get_level(operand) > self._depth:
+                operand, self.is_nested = functorch.get_unwrapped(operand), True
+            super()._notice(operand)
+
+    def _called(self, name: str, result: Any) -> None:
+        self.is_nested |= name == "custom_function_call"
