@@ -8,7 +8,7 @@ from torch.autograd.functional import jacobian
 from torch.func import grad, jacfwd, jacrev, vmap
 
 import torchgnep as tg
-from tests.small_games import Disc, close, double, game_g, leaf
+from tests.small_games import Disc, alone, close, double, game_g, leaf
 
 SOLVER = tg.AMPAL(on_failure="raise", tol=1e-11)
 # All sizes are 3, as is the number of samples, so that a misplaced axis would fit.
@@ -213,3 +213,24 @@ def test_a_textbook_solver():
 
     points = double([[3, 4], [4, 4]])
     close(vmap(jacrev(point))(points)[1], jacobian(point, points[1]), 1e-4)
+
+
+@pytest.mark.parametrize("transform", [jacrev, jacfwd])
+def test_a_tensor_that_only_the_solutions_branch_reads(transform):
+    def point(a):
+        b = 2 * a
+        return SOLVER(alone(lambda x: (x - (a if x < 1 else b)) ** 2))["x"]
+
+    close(transform(point)(double(3)), 2)
+
+
+def test_a_solve_inside_a_cost():
+    inner = tg.AMPAL(backward=tg.Implicit(order=2))
+
+    def leader(c):
+        def cost(y):
+            return (y - c) ** 2 + inner(alone(lambda x: (x - y) ** 2))["x"] ** 2
+
+        return tg.AMPAL()(alone(cost))["x"]
+
+    close(vmap(leader)(double([2, 5])), [1, 2.5])

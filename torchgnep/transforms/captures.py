@@ -10,6 +10,7 @@ from torch import Tensor
 from torchgnep.model.constraints import FunctionConstraint
 from torchgnep.model.domains import Domain
 from torchgnep.model.game import Game, QuadraticGame
+from torchgnep.model.solution import Solution
 from torchgnep.model.wrappers import functorch, untransformed
 from torchgnep.problem.adapter import OtherDevice, Spy
 from torchgnep.problem.callbacks import Callbacks
@@ -24,11 +25,13 @@ class Capture(NamedTuple):
     Attributes:
         tensors: Those that autograd or a transform follows.
         is_nested: Whether it runs a transform or an ``autograd.Function`` of its own.
+        branches: Whether it reads a tensor's value, and so may use others elsewhere.
         result: What the call returned.
     """
 
     tensors: list[Tensor]
     is_nested: bool
+    branches: bool
     result: Tensor
 
 
@@ -36,28 +39,44 @@ class Capture(NamedTuple):
 Captures = dict[tuple[str, str], Capture]
 
 
-def find_captures(game: Game) -> Captures:
-    """Call each of the user's callbacks, at an arbitrary point of the domains."""
+def find_captures(game: Game, at: Solution | None = None) -> Captures:
+    """Call each of the user's callbacks, by default at some point of the domains."""
     if not _has_callbacks(game):
         return {}
     with EAGER:
-        return _where_it_fits(game, game.dtype or torch.float32, game.device)
+        return _where_it_fits(game, at, game.dtype or torch.float32, game.device)
+
+
+def with_those_at(
+    solution: Solution, game: Game, captures: Captures
+) -> Captures | None:
+    """Add the tensors that only the solution's branch reads; None if there are none."""
+    if not any(capture.branches for capture in captures.values()):
+        return None
+    joined, is_new = {}, False
+    for key, found in find_captures(game, solution.detach()).items():
+        known = captures[key]
+        tensors = list(dict.fromkeys(known.tensors + found.tensors))
+        is_new |= len(tensors) > len(known.tensors)
+        is_nested = known.is_nested or found.is_nested
+        joined[key] = found._replace(tensors=tensors, is_nested=is_nested)
+    return joined if is_new else None
 
 
 def _where_it_fits(
-    game: Game, dtype: torch.dtype, device: torch.device | None
+    game: Game, at: Solution | None, dtype: torch.dtype, device: torch.device | None
 ) -> Captures:
     with untransformed():
         template = torch.empty(0, dtype=dtype, device=device)
     try:
-        return _captures(game, template)
+        return _captures(game, at, template)
     except OtherDevice as other:
-        return _where_it_fits(game, dtype, other.device)
+        return _where_it_fits(game, at, dtype, other.device)
     except RuntimeError as error:
         # The spy cannot cast the weights of scripted code, which may be float64.
         if game.dtype or dtype == torch.float64 or "TorchScript" not in str(error):
             raise
-        return _where_it_fits(game, torch.float64, device)
+        return _where_it_fits(game, at, torch.float64, device)
 
 
 def _has_callbacks(game: Game) -> bool:
@@ -73,8 +92,11 @@ def is_custom(domain: Domain | None) -> bool:
     return domain is not None and not is_built_in(domain)
 
 
-def _captures(game: Game, template: Tensor) -> Captures:
-    values = {name: _trial_value(game, name, template) for name in game.players}
+def _captures(game: Game, at: Solution | None, template: Tensor) -> Captures:
+    values = {
+        name: at[name].to(template) if at else _trial_value(game, name, template)
+        for name in game.players
+    }
     found: Captures = {}
 
     def note(kind: str, name: str, method: Any, *args: Any) -> None:
@@ -125,12 +147,12 @@ def _capture(
 
     finder, result = watched()
     captured = finder.captured
-    if finder.is_nested:  # What an inner transform returns looks captured, but once.
+    # What an inner transform returns looks captured too, but is new in each call.
+    if finder.is_nested or finder.branches:
         again = watched()[0].captured
         captured = {key: tensor for key, tensor in captured.items() if key in again}
-    return Capture(
-        list(filter(is_followed, captured.values())), finder.is_nested, result
-    )
+    tensors = list(filter(is_followed, captured.values()))
+    return Capture(tensors, finder.is_nested, finder.branches, result)
 
 
 class _Returning(Callbacks):
@@ -156,4 +178,5 @@ class _Finder(Spy):
             super()._notice(operand)
 
     def _called(self, name: str, result: Any) -> None:
+        self.operations.add(name)
         self.is_nested |= name == "custom_function_call"

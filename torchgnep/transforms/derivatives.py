@@ -39,6 +39,9 @@ class Operation:
 
     def __call__(self, *arguments: Tensor) -> tuple[Tensor, ...]:
         """Return the results, known to all active transforms."""
+        if not self.orders:
+            count = len(self.leaves)
+            arguments = _LastOrder.apply(*arguments[:count]) + arguments[count:]
         results: tuple[Tensor, ...] = _Operate.apply(self, *arguments)
         return results
 
@@ -51,8 +54,6 @@ class Operation:
         ``places`` if it ``is_forward``, or else the gradients of the ``results``.
         """
         orders = self.orders - any(place < len(self.leaves) for place in places)
-        if orders < 0:
-            raise RuntimeError(ORDER_TOO_HIGH)
         walk = _Product(self, count - len(self.leaves), places, results, is_forward)
         return replace(self, walk=walk, orders=orders)
 
@@ -191,9 +192,29 @@ class _Operate(torch.autograd.Function):
 
 def _moving(operation: Operation, flags: Sequence[bool]) -> list[int]:
     """Return the places of the flagged arguments that the graph can follow."""
-    leaves = operation.leaves
-    return [
+    fixed = {
         place
-        for place, flag in enumerate(flags)
-        if flag and (place >= len(leaves) or leaves[place].requires_grad)
-    ]
+        for place, leaf in enumerate(operation.leaves)
+        if not (leaf.requires_grad and operation.orders)
+    }
+    return [place for place, flag in enumerate(flags) if flag and place not in fixed]
+
+
+class _LastOrder(torch.autograd.Function):
+    """The identity, which raises if a derivative really has to pass through it."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(*inputs: Tensor) -> tuple[Tensor, ...]:
+        return tuple(tensor.detach() for tensor in inputs)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *_: Tensor) -> None:
+        raise RuntimeError(ORDER_TOO_HIGH)
+
+    jvp = backward

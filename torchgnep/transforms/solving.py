@@ -17,7 +17,7 @@ from torchgnep.model.layout import Layout
 from torchgnep.model.module_call import FlatModule
 from torchgnep.model.solution import Solution
 from torchgnep.model.wrappers import all_samples, has_tangent
-from torchgnep.transforms.captures import Captures, find_captures
+from torchgnep.transforms.captures import Captures, find_captures, with_those_at
 from torchgnep.transforms.closures import Closure, PlainDomain, plain_callback
 from torchgnep.transforms.derivatives import Operation
 from torchgnep.transforms.inputs import StandIns
@@ -30,12 +30,22 @@ from torchgnep.transforms.levels import (
 )
 from torchgnep.transforms.rebuilding import detached_start, start_with_data, with_data
 
+Solve = Callable[[Game, Any], Solution]
 
-def solve_transformed(
-    solve: Callable[[Game, Any], Solution], order: int, game: Game, start: Any
-) -> Solution:
+
+def solve_transformed(solve: Solve, order: int, game: Game, start: Any) -> Solution:
     """Return ``solve(game, start)``, whose derivatives are right up to ``order``."""
-    captures, first = find_captures(game), detached_start(start)
+    captures = find_captures(game)
+    solution = _solved(solve, order, game, start, captures)
+    if more := with_those_at(solution, game, captures):
+        return _solved(solve, order, game, start, more)
+    return solution
+
+
+def _solved(
+    solve: Solve, order: int, game: Game, start: Any, captures: Captures
+) -> Solution:
+    first = detached_start(start)
     weights = {name: module.vector() for name, module in game._modules.items()}
     inputs, levels = _inputs(game, first, captures, weights), depth()
     if not levels and not any(map(has_tangent, inputs)):
