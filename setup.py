@@ -1,5 +1,30 @@
-"""The package's settings are in setup.cfg."""
+"""Builds the compiled kernel. The package's other settings are in setup.cfg."""
 
-from setuptools import setup
+from pathlib import Path
 
-setup()
+from setuptools import Extension, setup
+
+FOLDER = Path("torchgnep/linalg/kernel")
+
+kernel = Extension(
+    "torchgnep.linalg.kernel._native",
+    sources=[(FOLDER / "module.cpp").as_posix()],
+    depends=sorted(header.as_posix() for header in FOLDER.glob("*.h")),
+    language="c++",
+    define_macros=[("Py_LIMITED_API", "0x030B0000")],
+    py_limited_api=True,
+    # These let loops be vectorised, and keep the meaning of NaN and infinity.
+    extra_compile_args=[
+        "-std=c++17",
+        "-O3",
+        "-g0",
+        "-fopenmp-simd",
+        "-fno-math-errno",
+        "-fno-trapping-math",
+        "-ffp-contract=fast",
+    ],
+    # Without a compiler the install goes on, and torch does the kernel's work.
+    optional=True,
+)
+
+setup(ext_modules=[kernel], options={"bdist_wheel": {"py_limited_api": "cp311"}})

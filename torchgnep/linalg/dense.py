@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchgnep.linalg import kernel
 from torchgnep.linalg.batched import in_safe_parts, times
 from torchgnep.linalg.factors import (
     PIVOTED_RIDGE,
@@ -23,6 +24,8 @@ _LEAST_CUT_ENTRIES = 2**13
 # Dependent rows make a Schur complement singular once its sums have rounded the ridge
 # away. Growing its diagonal by this many rounding units keeps the pivots from 0.
 _ROUNDING_UNITS = 8
+# Larger matrices leave a core's cache, and are LAPACK's work.
+_MOST_COMPILED = 400
 
 
 @dataclass
@@ -126,6 +129,8 @@ class DenseLU(Factorizer):
     ) -> Factors:
         """See ``Factorizer.factor``."""
         values = matrix.dense()
+        if values.is_cpu and values.shape[-1] <= _MOST_COMPILED and kernel.is_enabled():
+            return kernel.KernelLU.of(values, diagonal, free, scale)
         diagonal = diagonal + values.diagonal(0, 1, 2)
         scale = pivot_scale(scale, diagonal)
         if free is None or free.all():
