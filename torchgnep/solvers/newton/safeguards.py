@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgnep.linalg.batched import PerSample, dot, largest, length
+from torchgnep.linalg.curvature import negative_direction
 from torchgnep.linalg.systems import FactoredSystem, System
 from torchgnep.problem.linearization import Linearization
 from torchgnep.problem.own_hessian import Owners, OwnHessian
@@ -31,6 +32,8 @@ _SHORT = 0.2
 _MAX_GROWTH, _MAX_LEAP = 4.0, 100.0
 # Curved rows swell the residual of a good step by up to this (the Maratos effect).
 _LEEWAY = 10.0
+# Negative curvature that matters shows within so many steps of conjugate gradients.
+_SEARCH_STEPS = 20
 
 
 def lacking_curvature(
@@ -46,6 +49,23 @@ def lacking_curvature(
     own = (diagonal + at.domain_curvature)[:, :n]
     curvature = dot(move, torch.addcmul(response, own, move))
     return (curvature / -dot(move, move / space.scaling.step[:, :n])).nan_to_num_(0)
+
+
+def has_concave_owner(space: Workspace, at: Linearization, wanted: Tensor) -> Tensor:
+    """Tell, (B, 1), where some player's own cost curves down in any direction."""
+    conditions, problem = space.conditions, space.conditions.problem
+    owners = Owners(problem)
+    hessian = OwnHessian(problem, owners, conditions.spread(conditions.point(at.w)))
+    scale = space.scaling.right[:, : conditions.n] * wanted * owners.has_cost
+
+    def product(v: Tensor) -> Tensor:
+        move = conditions.spread((scale * v).to(problem.template), 0.0)
+        return scale * conditions.gathered(hessian.of_costs(move))
+
+    start = problem.noise(0) * (scale > 0).to(scale)
+    steps = min(owners.largest, _SEARCH_STEPS)
+    found = negative_direction(product, start, owners, space.eps**0.5, steps)
+    return found.any(-1, keepdim=True)
 
 
 def has_wrong_sign(system: System) -> Tensor | bool:
@@ -111,16 +131,17 @@ def cut_back(
         conditions.problem.rows.is_linear,
     )
     is_curved = conditions.has_curved_domains or not has_linear_rows
-    leeway = torch.where(is_lenient & is_curved, _LEEWAY, 1.0)
+    is_rolling = guards.is_concave & (conditions.problem.m == 0)
+    leeway = torch.where(is_lenient & is_curved & ~is_rolling, _LEEWAY, 1.0)
     first, mu = point.residual(at.force), point.mu()
-    before, slope = length(first * left), dot(first, change)
+    before, slope = length(first * left), dot(first[:, :n], change[:, :n])
     pull = guards.diagonal(space) * change
     curvature = dot(
         change, torch.addcmul(response, point.barrier() + at.domain_curvature, change)
     )
     foreseen = curvature.abs() + dot(change, pull)
     damping = Damping(guards.damping, change, first, curvature, n)
-    may_descend = guards.is_concave & (slope < 0) & (conditions.size == n)
+    may_descend = is_rolling & (slope < 0)
 
     share = _first_share(
         space, point.w, step * change, torch.minimum(before, guards.unit)
@@ -134,10 +155,11 @@ def cut_back(
         error = residual - (1 - taken) * first
         if has_linear_rows:
             damping.note(error, taken)
-        floor = torch.minimum(mu, moved.mu()) * guards.unit
+        floor = torch.minimum(mu, moved.mu()) * guards.unit * ~is_rolling
         allowed = torch.maximum((leeway - _ARMIJO * taken) * before, floor)
         # Armijo's test, with the trapezoid rule for the change of the costs.
-        descends = may_descend & (slope + dot(last, change) < 2 * _ARMIJO * slope)
+        ahead = dot(last[:, :n], change[:, :n])
+        descends = may_descend & (slope + ahead < 2 * _ARMIJO * slope)
         # Forces that level off show no overshoot by their size, but by their work.
         passes = descends | torch.where(
             damping.matters,
