@@ -10,6 +10,7 @@ from torchgnep.linalg.scaling import Scaling
 from torchgnep.problem.conditions import Conditions
 from torchgnep.problem.linearization import Linearization
 from torchgnep.problem.precision import TOLERANCE, negligible
+from torchgnep.problem.split_rows import SplitRows
 
 # A force counts as none below this share of what the judge would let pass.
 _WEAK = 1e-2
@@ -53,9 +54,7 @@ class Face:
         if (pressed & (force.abs() * left[:, :n] <= faint)).any():
             pressed &= force.abs() > _WEAK * self._tol * self._at.force_sizes[:, :n]
         if (is_priced & is_signed & (w[:, n:] <= faint * right[:, n:])).any():
-            shares = self._shares()
-            shares[:, conditions.parts.start - n : conditions.parts.stop - n] = 1
-            is_priced &= shares > _WEAK * self._tol
+            is_priced &= self._shares() > _WEAK * self._tol
         return self._solved & torch.cat(
             [~pressed & (lower < upper), is_priced | ~is_signed], -1
         )
@@ -65,7 +64,10 @@ class Face:
         n = self._conditions.n
         inverse = self._at.force_sizes.reciprocal().nan_to_num_(0, 0)
         inverse[:, n:] = 0
-        return self._at.term_sizes(inverse, transpose=True).mul_(self._at.w)[:, n:]
+        shares = self._at.term_sizes(inverse, transpose=True).mul_(self._at.w)[:, n:]
+        if isinstance(sets := self._conditions.sets, SplitRows):
+            sets.pass_on(shares[:, self._conditions.sizes[1] :])
+        return shares
 
     @cached_property
     def touching(self) -> Tensor:

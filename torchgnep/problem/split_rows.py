@@ -153,6 +153,16 @@ class SplitRows:
         x = x.index_copy(1, whole.pattern.columns[self.entries], center + (p - q))
         return x, torch.cat([own.where(is_ball, others), s, p, q], 1)
 
+    def pass_on(self, shares: Tensor) -> None:
+        """Complete the prices' shares in the variables' forces, (B, k + 3 j or more).
+
+        A ball's price acts through s, and a part counts however small it is.
+        """
+        k, j = len(self.whole), len(self.entries)
+        of_s = shares[:, k : k + j].abs()
+        shares[:, :k].scatter_reduce_(1, self._balls.expand_as(of_s), of_s, "amax")
+        shares[:, k + j : len(self)] = 1
+
     def select(self, index: Tensor) -> Self:
         """Return the rows of the samples in ``index``."""
         whole, linear = self.whole.select(index), self.linear.select(index)
