@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchgnep.problem.record import Record
 from torchgnep.problem.settings import is_inside_compiled_function
 
 _MUTATORS = {"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__"}
@@ -71,6 +72,8 @@ class Adapter(TorchFunctionMode):
         if value.is_inference():
             value = value.clone()
         dtype = self._dtype if value.is_floating_point() else None
+        if dtype in (None, value.dtype) and value.device == self._device:
+            return value
         return value.to(dtype=dtype, device=self._device)
 
     def _notice(self, operand: Tensor) -> None:
@@ -101,6 +104,7 @@ class Spy(Adapter):
         operations: The names of all operations.
         is_compiled: Whether any lay in a ``torch.compile``d function.
         is_transformed: Whether any ran under a ``torch.func`` transform.
+        record: If set, it is told of each operation.
     """
 
     def __init__(self, template: Tensor, may_move: bool = False) -> None:
@@ -112,8 +116,24 @@ class Spy(Adapter):
         self.captured: dict[int, Tensor] = {}
         self.may_hide = False
         self.makes_float64 = False
+        self.record: Record | None = None
         # Holding the tensors keeps their ids from being reused.
         self._known: dict[int, Tensor] = {}
+
+    def __torch_function__(
+        self,
+        func: Callable[..., Any],
+        types: Any,
+        args: tuple[Any, ...] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> Any:
+        result = super().__torch_function__(func, types, args, kwargs)
+        if self.record is not None:
+            name = getattr(func, "__name__", "")
+            if name == "__get__":
+                name = getattr(func, "__self__", func).__name__
+            self.record.note(name, args, kwargs, result)
+        return result
 
     @property
     def branches(self) -> bool:

@@ -1,6 +1,7 @@
 """Refuses callbacks whose derivatives would silently be wrong."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,9 +9,12 @@ from torch import Tensor
 from torchgnep.linalg.batched import dot, length
 from torchgnep.problem.callbacks import Callbacks, Values, is_out_of_memory
 from torchgnep.problem.inspection import noise
+from torchgnep.problem.selection import WatchedSwap
 
 # The share of a finite difference that autograd may leave unexplained.
 _SLOPE_TOLERANCE = {torch.float64: 1e-2, torch.float32: 1e-1}
+# Data that is off by this share has no special entries, yet suits most callbacks.
+_NUDGE = 0.01
 
 
 def audit_mixing(callbacks: Callbacks, x: Tensor, period: int) -> None:
@@ -55,6 +59,45 @@ def audit_samples(callbacks: Callbacks, x: Tensor, period: int) -> None:
             summed = dot(result, noise(result.shape[-1], 0, x))
             if _mixes(summed, point, len(x), period):
                 raise ValueError(_mixing_message(role))
+
+
+def passes_with_any_data(callbacks: Callbacks, data: list[Tensor], x: Tensor) -> bool:
+    """Tell whether both audits pass when no entry of ``data`` is special.
+
+    A zero or an identity in a learned matrix may hide a reading that the next training
+    step brings out.
+    """
+    varied = _Varied(callbacks, data)
+    try:
+        values = callbacks.game._layout.split(x)
+        results = [function(values) for function in varied.functions().values()]
+        # Code that we cannot see into makes new tensors in each call.
+        if len(varied.swap.used) < len(data):
+            return False
+        if not all(result.isfinite().all() for result in results):
+            return False
+        audit_mixing(varied, x, period=17)
+        audit_samples(varied, x, period=17)
+    except Exception:  # These numbers need not suit the callbacks.
+        return False
+    return True
+
+
+class _Varied(Callbacks):
+    """The same callbacks, on data that is a little off in every entry."""
+
+    def __init__(self, given: Callbacks, data: list[Tensor]) -> None:
+        super().__init__(given.game, given.template, given._adapter, given._needs)
+        self.swap = WatchedSwap({id(tensor): _nudged(tensor) for tensor in data})
+
+    def _run(self, callback: Callable[..., Any], *args: Any) -> Any:
+        with self.swap:
+            return callback(*args)
+
+
+def _nudged(tensor: Tensor) -> Tensor:
+    shares = _NUDGE * noise(tensor.numel(), 0, tensor).abs_().view(tensor.shape)
+    return torch.where(tensor == 0, shares, tensor.detach() * (1 + shares))
 
 
 def _mixes(result: Tensor, variable: Tensor, batch: int, period: int) -> bool | None:

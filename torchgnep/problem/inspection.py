@@ -1,6 +1,6 @@
 """Tries a game's callbacks once, to learn its dtype, device and shapes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -18,6 +18,7 @@ from torchgnep.problem.adapter import Adapter, OtherDevice, Spy, needs_adapter
 from torchgnep.problem.callbacks import Callbacks, Needs, is_out_of_memory
 from torchgnep.problem.kinks import kinks_of
 from torchgnep.problem.randomness import Generators, refuse_randomness
+from torchgnep.problem.record import Memory, Record
 from torchgnep.problem.saved_tensors import without_hooks
 from torchgnep.problem.settings import EAGER
 
@@ -26,6 +27,10 @@ NO_TRANSFORMS = (
     "callbacks hand their tensors to torch operations directly, not to scripted code. "
     "Call verify and the certificates outside of the transform."
 )
+
+# For each record, whether all games with it pass the audits, and the Python numbers
+# with which it was seen to be deterministic.
+_FINDINGS = Memory()
 
 
 @dataclass
@@ -38,6 +43,9 @@ class Inspection:
         reads: For each constraint function, the players that it reads.
         may_hide: Whether some callback may hide part of x from autograd.
         has_learned_data: Whether any tensor of the game requires a gradient.
+        key: What all games share whose callbacks do the same to other data. It is
+            None if the trial may not have seen all that they do.
+        record: What they did.
     """
 
     callbacks: Callbacks
@@ -45,6 +53,18 @@ class Inspection:
     reads: dict[str, set[str]]
     may_hide: bool
     has_learned_data: bool
+    key: Hashable
+    record: Record
+
+    @property
+    def is_audited(self) -> bool | None:
+        """Whether all games with this record pass the audits; None if not yet known."""
+        found = (False,) if self.key is None else _FINDINGS.get(self.key)
+        return None if found is None else bool(found[0])
+
+    def remember(self, is_audited: bool) -> None:
+        """Set ``is_audited`` for all later games with this record."""
+        _FINDINGS.put(self.key, (is_audited, self.record.numbers))
 
     @cached_property
     def kinks(self) -> set[str]:
@@ -107,10 +127,13 @@ def inspect(game: Game) -> Inspection:
     )
     adapter = Adapter(template) if adapt else None
     callbacks = Callbacks(game, template, adapter, _needs(spy))
-    if generators:
+    key, record = trial.key, trial.record
+    if generators and (key is None or _FINDINGS.get(key) != (True, record.numbers)):
         refuse_randomness(_calls(callbacks), captured, generators)
     is_learned = any(tensor.requires_grad for tensor in tensors + captured)
-    return Inspection(callbacks, trial.shapes, trial.reads, spy.may_hide, is_learned)
+    return Inspection(
+        callbacks, trial.shapes, trial.reads, spy.may_hide, is_learned, key, record
+    )
 
 
 class _Trial:
@@ -125,6 +148,7 @@ class _Trial:
         for name, value in values.items():
             values[name] = callbacks.prox(name, value, step)
         spy.may_hide = False  # Projections may detach what they only use as a shift.
+        self.record = spy.record = Record(list(values.values()))
         functions = callbacks.costs() | callbacks.gradients()
         self.results = [function(values) for function in functions.values()]
         self.shapes: dict[str, tuple[int, ...]] = {}
@@ -135,6 +159,26 @@ class _Trial:
                 self.results.append(callbacks.constraint(name, profile))
                 shape = self.results[-1].shape[len(game.batch_shape) :]
                 self.shapes[name], self.reads[name] = tuple(shape), profile._read
+        spy.record = None
+        self.record.note("return", self.results, None, None)
+        self.key = self._key(game)
+
+    def _key(self, game: Game) -> Hashable:
+        spy, players = self.spy, game.players.values()
+        domains = [player.domain for player in players if player.domain is not None]
+        is_seen = self.record.is_whole and not (spy.may_hide or spy.branches)
+        if not (is_seen and all(map(is_built_in, domains))):
+            return None
+        sources = [player.cost or player.gradient for player in players]
+        sources += [getattr(c, "fn", None) for c in game.constraints.values()]
+        roles = tuple((type(p), p.cost is None) for p in players)
+        return self.record.key(), game.batch_shape, roles, tuple(map(_code, sources))
+
+
+def _code(callback: Callable[..., Tensor] | None) -> Hashable:
+    while isinstance(callback, partial):
+        callback = callback.func
+    return getattr(callback, "__code__", type(callback))
 
 
 def _first_trial(game: Game, template: Tensor) -> _Trial:

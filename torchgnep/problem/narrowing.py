@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torchgnep.problem.adapter import Spy
 from torchgnep.problem.callbacks import Callbacks
 from torchgnep.problem.inspection import is_box, is_built_in, noise
-from torchgnep.problem.selection import Selection, Swap
+from torchgnep.problem.selection import Selection, Swap, WatchedSwap
 
 # Each guess costs a call on the chosen samples; all together, a few Newton steps.
 _MAX_GUESSES = 48
@@ -77,23 +77,6 @@ class _Narrowed(Callbacks):
         return self.swap.rows.get(id(result), result)
 
 
-class _Watched(Swap):
-    """A ``Swap`` that notes how far a call came, and which tensors it swapped."""
-
-    def __init__(self, rows: dict[int, Tensor]) -> None:
-        super().__init__(rows)
-        self.operations = 0
-        self.used: dict[int, None] = {}
-
-    def __torch_function__(self, *args: Any, **kwargs: Any) -> Any:
-        self.operations += 1
-        return super().__torch_function__(*args, **kwargs)
-
-    def _swapped(self, values: Any) -> list[Any]:
-        self.used.update((id(v), None) for v in values if id(v) in self.rows)
-        return super()._swapped(values)
-
-
 class _Surveyed(Callbacks):
     """Shows the spy a captured tensor also where a callback returns it as it is."""
 
@@ -141,7 +124,7 @@ def _search(
             continue
         tried.add(shared)
         guess = _Narrowed(whole, selection, [t for t in batched if id(t) not in shared])
-        plain, watched = guess.swap, _Watched(guess.swap.rows)
+        plain, watched = guess.swap, WatchedSwap(guess.swap.rows)
         guess.swap = watched
         if _reproduces(guess, points, expected):
             guess.swap = plain

@@ -7,7 +7,12 @@ import torch
 from torch import Tensor
 
 from torchgnep.model.game import Game, QuadraticGame
-from torchgnep.problem.audit import audit_hiding, audit_mixing, audit_samples
+from torchgnep.problem.audit import (
+    audit_hiding,
+    audit_mixing,
+    audit_samples,
+    passes_with_any_data,
+)
 from torchgnep.problem.field import AffineField, AutogradField
 from torchgnep.problem.inspection import inspect, noise
 from torchgnep.problem.narrowing import narrowed
@@ -82,7 +87,8 @@ class Problem:
         return self._inspection.kinks
 
     def _audit(self, may_hide: bool) -> None:
-        if not self.batch or self.is_affine:
+        inspection = self._inspection
+        if not self.batch or self.is_affine or (is_audited := inspection.is_audited):
             return
         x = self.plain_point()
         audit_mixing(self.callbacks, x, period=17)
@@ -95,6 +101,9 @@ class Problem:
             self.gradient_fault = audit_hiding(self.callbacks, slope, x, other)
         if self.batch > 1 and not self.gradient_fault:
             audit_samples(self.callbacks, x, period=17)
+        if is_audited is None:
+            data = inspection.record.data
+            inspection.remember(passes_with_any_data(self.callbacks, data, x))
 
     def audit_answer(self, x: Tensor) -> None:
         """Check populations again at the answer: a cost may read others only there."""

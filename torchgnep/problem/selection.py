@@ -114,3 +114,20 @@ class Swap(TorchFunctionMode):
             else:
                 swapped.append(get(id(value), value))
         return swapped
+
+
+class WatchedSwap(Swap):
+    """A ``Swap`` that notes how far a call came, and which tensors it swapped."""
+
+    def __init__(self, rows: dict[int, Tensor]) -> None:
+        super().__init__(rows)
+        self.operations = 0
+        self.used: dict[int, None] = {}
+
+    def __torch_function__(self, *args: Any, **kwargs: Any) -> Any:
+        self.operations += 1
+        return super().__torch_function__(*args, **kwargs)
+
+    def _swapped(self, values: Any) -> list[Any]:
+        self.used.update((id(v), None) for v in values if id(v) in self.rows)
+        return super()._swapped(values)

@@ -1,0 +1,103 @@
+"""What a trial call of the callbacks did, apart from the numbers in their tensors.
+
+A training loop builds the same game from new tensors in each step. Its record stays the
+same, so whatever was shown for all games with that record need not be shown again.
+"""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Hashable
+from types import EllipsisType, NoneType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_PLAIN = (bool, int, str, NoneType, EllipsisType, torch.dtype, torch.device)
+# Indices and masks decide what is read, so up to this many of their entries are noted.
+_MAX_INDICES = 2**16
+# A training run uses a few kinds of game.
+_REMEMBERED = 64
+
+
+class Record:
+    """The operations in order, and which results each of them read.
+
+    Attributes:
+        data: The floating tensors that came from outside.
+        numbers: The Python floats among the arguments.
+        is_whole: False if an argument was of a kind that the record cannot hold.
+    """
+
+    def __init__(self, variables: list[Tensor]) -> None:
+        self.data: list[Tensor] = []
+        self.numbers: list[float] = []
+        self.is_whole = True
+        self._steps: list[Hashable] = [tuple(v.shape) for v in variables]
+        # Holding the tensors keeps their ids from being reused.
+        self._places = {id(v): (place, v) for place, v in enumerate(variables)}
+
+    def note(self, name: str, args: Any, kwargs: Any, result: Any) -> None:
+        """Add one operation."""
+        options = self._form(list(kwargs.items())) if kwargs else None
+        self._steps.append((name, self._form(args), options))
+        for part in result if isinstance(result, tuple | list) else (result,):
+            if isinstance(part, Tensor):
+                self._places.setdefault(id(part), (len(self._places), part))
+
+    def key(self) -> Hashable:
+        """Return what is the same for all games with this record."""
+        return tuple(self._steps)
+
+    def _form(self, value: Any) -> Hashable:
+        if isinstance(value, Tensor):
+            known = self._places.get(id(value))
+            return ("tensor", known[0]) if known else self._newcomer(value)
+        if isinstance(value, tuple | list):
+            return tuple([self._form(entry) for entry in value])
+        if isinstance(value, float):
+            self.numbers.append(value)
+            return "float", value == 0
+        if isinstance(value, slice):
+            return "slice", self._form((value.start, value.stop, value.step))
+        self.is_whole &= isinstance(value, _PLAIN)
+        return value if self.is_whole else None
+
+    def _newcomer(self, tensor: Tensor) -> Hashable:
+        self._places[id(tensor)] = len(self._places), tensor
+        form = tensor.shape, tensor.dtype, tensor.device
+        if tensor.layout != torch.strided or _is_wrapped(tensor):
+            self.is_whole = False
+        elif tensor.is_floating_point():
+            self.data.append(tensor)
+        elif tensor.is_cpu and tensor.numel() <= _MAX_INDICES:
+            return *form, hash(tensor.numpy().tobytes())
+        else:
+            self.is_whole = False
+        return form
+
+
+def _is_wrapped(tensor: Tensor) -> bool:
+    return bool(torch._C._functorch.is_functorch_wrapped_tensor(tensor))
+
+
+class Memory:
+    """The last findings about records, for all threads."""
+
+    def __init__(self) -> None:
+        self._findings: OrderedDict[Hashable, Any] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def get(self, key: Hashable) -> Any:
+        """Return the finding for ``key``, or None."""
+        with self._lock:
+            if (found := self._findings.get(key)) is not None:
+                self._findings.move_to_end(key)
+            return found
+
+    def put(self, key: Hashable, finding: Any) -> None:
+        """Store a finding, and drop the oldest if there is no room."""
+        with self._lock:
+            self._findings[key] = finding
+            if len(self._findings) > _REMEMBERED:
+                self._findings.popitem(last=False)
