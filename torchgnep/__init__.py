@@ -4,6 +4,7 @@ from torchgnep import certificates, collection, games
 from torchgnep.differentiation.implicit import Implicit
 from torchgnep.differentiation.unrolled import Unrolled
 from torchgnep.layer import EquilibriumLayer
+from torchgnep.model.cones import SecondOrderCone, SemidefiniteCone
 from torchgnep.model.constraints import (
     Equality,
     Inequality,
@@ -53,6 +54,8 @@ __all__ = [
     "Progress",
     "ProgressBar",
     "QuadraticGame",
+    "SecondOrderCone",
+    "SemidefiniteCone",
     "Simplex",
     "Solution",
     "SolveError",

@@ -1,0 +1,107 @@
+"""The second-order cone and the cone of positive semidefinite matrices.
+
+Each projects by ``(u + |u|) / 2``, where ``|u|`` acts on the eigenvalues of u. With
+``sqrt(u**2 + 4 mu)`` in its place the result lies on the central path of interior
+methods (Chen and Harker, 1993; Kanzow, 1996; Smale, 1987).
+"""
+
+import math
+from abc import abstractmethod
+
+import torch
+from torch import Tensor
+
+from torchgnep.model.domains import Domain
+
+
+class _Cone(Domain):
+    """A cone that is its own dual."""
+
+    @abstractmethod
+    def _smoothed(self, u: Tensor, mu: Tensor) -> Tensor:
+        """Return ``(u + sqrt(u**2 + 4 mu)) / 2``; ``mu`` is constant on each cone."""
+
+
+class SecondOrderCone(_Cone):
+    """The set ``norm(x[..., 1:]) <= x[..., 0]``, in the Euclidean norm."""
+
+    def project(self, x: Tensor) -> Tensor:
+        """Return ``x`` if it is inside, and else a point of the surface."""
+        height, rest = x[..., :1], x[..., 1:]
+        square = rest.square().sum(-1, keepdim=True)
+        is_steep = square <= height.square()
+        # Masked first: the square root has no derivative on the axis.
+        norm = square.masked_fill(is_steep, 1).sqrt()
+        surface = (1 + height / norm) / 2 * torch.cat([norm, rest], -1)
+        return torch.where(is_steep, x.masked_fill(height < 0, 0), surface)
+
+    def _smoothed(self, u: Tensor, mu: Tensor) -> Tensor:
+        height, rest = u[..., :1], u[..., 1:]
+        square = rest.square().sum(-1, keepdim=True)
+        # The sum of sqrt((height +- norm)**2 + 4 mu), in a form that needs no norm.
+        product = (height.square() - square).square()
+        product = product + 8 * mu * (height.square() + square + 2 * mu)
+        both = _root(2 * (height.square() + square + 4 * mu + _root(product)))
+        slope = 2 * height / both.masked_fill(both == 0, 1)
+        return (u + torch.cat([both / 2, slope * rest], -1)) / 2
+
+    def _fault(self, batch_shape: tuple[int, ...], shape: tuple[int, ...]) -> str:
+        if not shape:
+            return (
+                "acts on the last axis, but the variable is a scalar. Give it a "
+                "shape, or use Box(0)."
+            )
+        return ""
+
+
+def _root(v: Tensor) -> Tensor:
+    """Return the square root, with the derivative 0 at 0."""
+    return v.masked_fill(v == 0, 1).sqrt().masked_fill(v == 0, 0)
+
+
+class SemidefiniteCone(_Cone):
+    """The symmetric matrices, on the last two axes, with no negative eigenvalue.
+
+    Its derivatives are right at repeated eigenvalues, where those of ``eigh`` are NaN.
+    """
+
+    def project(self, x: Tensor) -> Tensor:
+        """Return the symmetric part of ``x``, with its negative eigenvalues at 0."""
+        return self._smoothed(x, x.new_zeros(1, 1))
+
+    def _smoothed(self, u: Tensor, mu: Tensor) -> Tensor:
+        u, given = (u + u.mT) / 2, mu.detach()[..., 0]
+        # eigh would raise for the whole batch.
+        is_broken = ~u.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
+        values, Q = torch.linalg.eigh(u.detach().masked_fill(is_broken, 0))
+        roots = torch.hypot(values, 2 * given.sqrt())
+        inner = torch.diag_embed(values + roots)
+        if torch.is_grad_enabled():
+            change = Q.mT @ (u - u.detach()) @ Q
+            inner = (
+                inner + change + _root_change(values, roots, change, mu - mu.detach())
+            )
+        x = Q @ inner @ Q.mT
+        return ((x + x.mT) / 4).masked_fill(is_broken, math.nan)
+
+    def _fault(self, batch_shape: tuple[int, ...], shape: tuple[int, ...]) -> str:
+        if len(shape) < 2 or shape[-1] != shape[-2]:
+            return (
+                f"holds square matrices, but the variable has the shape {shape}. Use "
+                "a Player of shape (k, k); a QuadraticGame has only vectors."
+            )
+        return ""
+
+
+def _root_change(values: Tensor, roots: Tensor, change: Tensor, mu: Tensor) -> Tensor:
+    """Return how ``R = sqrt(U**2 + 4 mu)`` changes with U and mu, to second order.
+
+    In the eigenvectors' basis, each order E solves ``R E + E R = known``. That divides
+    by sums of eigenvalues of R, and never by their differences.
+    """
+    sums = roots[..., :, None] + roots[..., None, :]
+    inverse = sums.masked_fill(sums < torch.finfo(sums.dtype).tiny ** 0.5, math.inf)
+    inverse = inverse.reciprocal()
+    first = (values[..., :, None] + values[..., None, :]) * inverse * change
+    first = first + mu * torch.diag_embed(4 * inverse.diagonal(0, -2, -1))
+    return first + (change @ change - first @ first) * inverse
