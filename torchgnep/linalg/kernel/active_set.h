@@ -31,7 +31,7 @@ class ActiveSet {
       const double residual = refine();
       if (!(length_ < kInfinity)) return false;
       const Index wrong = exchange();
-      if (!wrong) return residual <= kNoise * length_;
+      if (!wrong) return residual <= kNoise * length_ && is_near();
       failures = wrong < fewest ? 0 : failures + 1;
       fewest = smaller(fewest, wrong);
       if (failures == kPatience) return false;
@@ -68,6 +68,14 @@ class ActiveSet {
 
   bool factor() {
     return system_.factor(free, s_.K.columns, s_.K.column_stride, nullptr);
+  }
+
+  // Far enough along a direction in which K is singular, any residual is rounding.
+  bool is_near() const {
+    double given = largest(s_.offset, s_.size);
+    for (Index i = 0; i < s_.n; ++i)
+      given = larger(free[i] ? 0 : std::abs(s_.w[i]), given);
+    return length_ <= kMostGain * given;
   }
 
   // Balances the forces on the free entries, and returns the largest that is left.

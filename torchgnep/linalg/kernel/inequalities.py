@@ -78,7 +78,7 @@ class Inequalities(NamedTuple):
         """Solve each sample, by steps that suit a monotone M.
 
         Args:
-            start: (B, n + m).
+            start: (B, n + m). In a warm one, a multiplier that is NaN is fitted.
             is_warm: (B,), where the start's active set is tried before the opening.
             weak: If positive, ``regular`` is found out, and a bound or a constraint
                 with less than this share in the forces counts as slack in ``free``.

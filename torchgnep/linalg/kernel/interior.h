@@ -18,9 +18,9 @@ class Interior {
         schur_(sample.n * sample.K.column_stride),
         is_kept_(size_) {}
 
-  // Follows the path from near `start` until `finish` finds a solution.
-  bool run(const double* start, ActiveSet& finish) {
-    begin(start);
+  // Follows the path from near w until `finish` finds a solution.
+  bool run(ActiveSet& finish) {
+    begin();
     const double first = mean_product(0);
     double goal = kFirstGoal * first;
     for (int count = 0, stalls = 0; count < kMostSteps && first > 0; ++count) {
@@ -68,8 +68,7 @@ class Interior {
   }
 
   // Moves off the bounds by as much as the start is long, or is wrong.
-  void begin(const double* start) {
-    std::copy_n(start, size_, +s_.w);
+  void begin() {
     s_.evaluate();
     double length = 0;
     for (Index i = 0; i < size_; ++i) {

@@ -63,10 +63,11 @@ class Sample {
   template <class T>
   bool load(const Inequalities& data, Index sample) {
     steps = factorizations = products = 0;
-    if (!version || data.M.stride || data.A.stride) {
+    if (!is_reusable_) {
       copy_matrices(data.M.of<T>(sample), data.A.of<T>(sample));
       equilibrate();
       ++version;
+      is_reusable_ = !data.M.stride && !data.A.stride;
     }
     for (Index i = 0; i < n; ++i) {
       offset[i] = data.q.at<T>(sample, i) * scale[i];
@@ -91,6 +92,40 @@ class Sample {
     ++products;
   }
 
+  // Fits a multiplier to the forces on the variables that are off their bounds.
+  // `value` must be current, and the multiplier 0.
+  void fit_multiplier(Index j) {
+    const double* row = K.row(j);
+    double pull = 0, mass = 0;
+    for (Index i = 0; i < n; ++i) {
+      const double entry = lower[i] < w[i] && w[i] < upper[i] ? row[i] : 0;
+      pull -= entry * value[i], mass += entry * entry;
+    }
+    w[n + j] = clamped(mass > 0 ? pull / mass : 0, lower[n + j], upper[n + j]);
+  }
+
+  // Trades scale between x and the multipliers, to which equilibration is blind, so
+  // that forces are about as large as the room to move. Programs that are nearly linear
+  // need it: it is the primal weight of Applegate and others (2021).
+  void balance() {
+    double* widths = sums_;
+    for (Index i = 0; i < n; ++i) widths[i] = upper[i] - lower[i];
+    const double room = std::fmin(typical(widths, n), typical(offset + n, m));
+    const double trade = std::sqrt(room / typical(offset, n));
+    // Curvature limits the room too.
+    if (trade > 1 && is_curved_) return;
+    if (!(trade > 0 && trade < kInfinity)) return;
+    for (Index i = 0; i < n; ++i) {
+      for (Index k = 0; k < n; ++k) K.column(i)[k] *= trade * trade;
+    }
+    for (Index i = 0; i < size; ++i) {
+      const double factor = i < n ? trade : 1 / trade;
+      scale[i] *= factor, offset[i] *= factor;
+      w[i] /= factor, lower[i] /= factor, upper[i] /= factor;
+    }
+    is_reusable_ = false;
+  }
+
   const Index n, m, size;
   Saddle<double> K;
   Array<double> scale, offset, lower, upper, w, value;
@@ -101,6 +136,15 @@ class Sample {
  private:
   // Each pass takes the square root of what imbalance the diagonal has left.
   static constexpr int kScalingPasses = 2;
+
+  // The geometric mean of the sizes that are neither 0 nor infinite, or else NaN.
+  static double typical(const double* v, Index size) {
+    double exponents = 0, count = 0;
+    for (Index i = 0; i < size; ++i) {
+      if (std::isnormal(v[i])) exponents += std::ilogb(v[i]), ++count;
+    }
+    return std::exp2(exponents / count + 0.5);
+  }
 
   template <class T>
   void copy_matrices(const T* M, const T* A) {
@@ -131,15 +175,16 @@ class Sample {
   void equilibrate() {
     double *squares = scale, total = 0;
     for (Index i = 0; i < n; ++i) total += squares[i] = std::abs(K.column(i)[i]);
-    const double typical = total > 0 ? total / n : 1;
-    for (Index i = 0; i < n; ++i)
-      squares[i] = 1 / (squares[i] > 0 ? squares[i] : typical);
+    const double mean = total > 0 ? total / n : 1;
+    for (Index i = 0; i < n; ++i) squares[i] = 1 / (squares[i] > 0 ? squares[i] : mean);
     for (int pass = 0;; ++pass) {
       std::fill_n(+sums_, padded(size), 0.0);
       K.add_columns<Entries::kSquared>(sums_, squares);
       for (Index i = n; i < size; ++i) squares[i] = 1 / (sums_[i] > 0 ? sums_[i] : 1);
       if (pass == kScalingPasses) break;
-      if (std::count(+sums_, sums_ + n, 0.0)) {
+      const Index flat = std::count(+sums_, sums_ + n, 0.0);
+      is_curved_ = flat < n;
+      if (flat) {
         std::fill_n(+value, padded(size), 0.0);
         K.add_rows<Entries::kSquared>(value, squares + n);
         for (Index i = 0; i < n; ++i) sums_[i] = sums_[i] == 0 ? value[i] : sums_[i];
@@ -168,7 +213,7 @@ class Sample {
   }
 
   Array<double> sums_;
-  bool is_finite_ = false;
+  bool is_finite_ = false, is_curved_ = false, is_reusable_ = false;
 };
 
 // The factors of K plus a diagonal, cut down to some entries.

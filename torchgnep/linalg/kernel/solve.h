@@ -19,7 +19,13 @@ class Solver {
       const double given = call.start.at<T>(sample, i) / s.scale[i];
       s.w[i] = clamped(std::isfinite(given) ? given : 0, s.lower[i], s.upper[i]);
     }
-    is_finished = is_finished && search(call.is_warm.at<bool>(sample, 0));
+    const bool is_warm = is_finished && call.is_warm.at<bool>(sample, 0);
+    for (Index j = 0; is_warm && j < s.m; ++j) {
+      if (!std::isnan(call.start.at<T>(sample, s.n + j))) continue;
+      if (!s.products) s.evaluate();
+      s.fit_multiplier(j);
+    }
+    is_finished = is_finished && search(is_warm);
     *call.finished.of<bool>(sample) = is_finished;
     *call.regular.of<bool>(sample) = is_finished && call.weak > 0 &&
                                      active_set_.is_regular(call.weak, call.rounding);
@@ -35,7 +41,8 @@ class Solver {
     opening_.run();
     if (try_active_set()) return true;
     if (!interior_) interior_.emplace(sample_, system_, batch_);
-    return interior_->run(start_, active_set_);
+    sample_.balance();
+    return interior_->run(active_set_);
   }
 
   // Leaves w as it was, unless it succeeds.
