@@ -22,7 +22,7 @@ class Certificate:
     Attributes:
         regret: By player, what it gains by deviating alone: ``(*batch_shape,)``, or
             ``(*batch_shape, count)`` for a population.
-        violation: ``(*batch_shape,)``, the most by which a constraint's row or a
+        violation: ``(*batch_shape,)``, the most by which a hard constraint or a
             domain is missed.
         best_response: By player, the deviation that gains ``regret``.
         converged: By player, shaped as ``regret``: where the best response was solved
@@ -70,7 +70,8 @@ def verify(
     No multiplier of the solver's is used: each player's own problem is solved afresh.
     For a ``gradient=`` player the gradient is integrated from x to y. A deviation may
     violate a row as much as the point does, and a point outside the domains is
-    projected first. If a player's problem is not convex, the regret is a lower bound.
+    projected first. The price of violating a soft constraint counts as cost.
+    If a player's problem is not convex, the regret is a lower bound.
 
     Args:
         game: The games.
@@ -85,7 +86,7 @@ def verify(
     check_count("starts", starts, least=1)
     with examined(game) as problem:
         x = whole_point(problem, point)
-        missed = violation(problem, x, problem.rows.values(x))
+        missed = violation(problem, x, problem.rows.hard(problem.rows.values(x)))
         x = problem.region.project(x)
         found = {
             name: Deviation(problem, x, name).best_response(starts, max_iterations)

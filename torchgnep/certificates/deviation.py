@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -61,6 +61,10 @@ class Deviation:
                 not self._members.keeps_rows_apart(self._given_gradient)
             )
 
+    @cached_property
+    def _feasible(self) -> FeasibleSet:
+        return FeasibleSet(self._problem, self._values, self._name, self._members)
+
     def _project(self, y: Tensor) -> Tensor:
         return self._problem.callbacks.prox(self._name, y, None)
 
@@ -109,7 +113,7 @@ class Deviation:
         starts: int,
         max_iterations: int,
     ) -> Best:
-        """Minimise ``objective``, plus the domain's own cost, from several starts.
+        """Minimise ``objective``, plus the domain's cost and fines, from each start.
 
         Without an objective it is the integral of the gradient. ``margin`` is as in
         ``FeasibleSet.constraints``.
@@ -161,10 +165,11 @@ class Deviation:
         player = copy.copy(self._player)
         player.cost = None if objective is None else lambda x: objective(x[name])
         player.gradient = None if objective else lambda x: self.gradient(x[name])
-        feasible = FeasibleSet(problem, self._values, name, self._members)
+        if isinstance(player, Population):
+            player.mask = None  # Its domain and its callbacks keep to it already.
         return Game(
             {name: player},
-            feasible.constraints(margin),
+            self._feasible.constraints(margin),
             batch_shape=problem.layout.batch_shape,
             dtype=problem.template.dtype,
             device=problem.template.device,
@@ -172,8 +177,7 @@ class Deviation:
 
     def _is_feasible(self, own: Problem, y: Tensor) -> Tensor:
         values = own.rows.values(y.reshape(own.batch, -1))
-        holds = torch.where(own.rows.floor == 0, values <= 0, values == 0)
-        return self._for_members(holds.all(-1))
+        return self._for_members((own.rows.violation(values) == 0).all(-1))
 
     def _gain(self, objective: Function | None, y: Tensor) -> Tensor:
         x, domain = self.point, self._player.domain
@@ -192,7 +196,8 @@ class Deviation:
             before, after = domain._own_cost(x), domain._own_cost(y)
             if before is not None and after is not None:
                 gain = gain + self.total(before - after)
-        return gain
+        fines = self._feasible.fines
+        return gain + (fines(x) - fines(y)).reshape(self._rows)
 
     def _starts(self, count: int) -> Iterator[Tensor]:
         """Yield the point, then opposite pairs: one nearby, the others ever further."""

@@ -17,6 +17,7 @@ from torchgnep.model.game import Game
 from torchgnep.model.layout import listed
 from torchgnep.model.solution import Residuals, Solution
 from torchgnep.problem.problem import Problem
+from torchgnep.problem.shares import condensed, of_all_owners, stated_shape
 from torchgnep.solvers.start import Point
 from torchgnep.solvers.textbook.checks import check_count, check_number
 
@@ -50,7 +51,8 @@ def kkt_residuals(
         game: The games.
         point: A flat tensor, a mapping by player's name, or a ``Solution``.
         multipliers: By constraint's name; by default those of the ``Solution``. For an
-            inequality, a negative one counts as 0.
+            inequality, a negative one counts as 0. A soft constraint that is violated
+            counts as met if its multiplier is the full price.
     """
     with examined(game) as problem:
         z = _with_multipliers(problem, point, multipliers)
@@ -81,9 +83,10 @@ def epsilon_kkt(
         z = _with_multipliers(problem, point, multipliers)
         x, lam = problem.split(z)
         slope, slack = problem.split(problem.operator(z))
+        slack = -problem.rows.unpaid(-slack, lam)
         unused = torch.minimum(lam, slack).masked_fill(problem.rows.floor != 0, 0)
         parts = [
-            _feasibility(problem, x),
+            _feasibility(problem, x, -slack),
             _linear_gap(problem, x, slope, radius or math.inf),
             _largest_norm(problem, unused),
         ]
@@ -101,7 +104,9 @@ def epsilon_solution(
     check_count("starts", starts, least=1)
     with examined(game) as problem:
         x = whole_point(problem, point)
-        feasibility = _feasibility(problem, x)
+        feasibility = _feasibility(
+            problem, x, problem.rows.hard(problem.rows.values(x))
+        )
         x, found = problem.region.project(x), {}
         for name in game.players:
             deviation = Deviation(problem, x, name)
@@ -127,7 +132,7 @@ def _residuals(problem: Problem, table: Tensor) -> Residuals:
 
 
 def _with_multipliers(problem: Problem, point: Point, given: Multipliers) -> Tensor:
-    """Return z, (B, n + m)."""
+    """Return z, (B, n + m), and leave any players' own shares in the problem's rows."""
     x, rows = whole_point(problem, point), problem.rows.layout
     if given is None:
         given = point.multipliers if isinstance(point, Solution) else {}
@@ -139,16 +144,23 @@ def _with_multipliers(problem: Problem, point: Point, given: Multipliers) -> Ten
         )
     if not problem.m:
         return x
-    parts = {}
+    parts, shares = {}, {}
     for name in rows.shapes:
         value = as_data(given[name], f"The multiplier of {name!r}")
-        if not fits(shape_of(value), rows.full_shape(name)):
+        shape, constraint = stated_shape(problem, name), problem.game.constraints[name]
+        if not fits(shape_of(value), shape):
+            whose = "common to the players" if constraint.shared else "one for each"
             raise ValueError(
                 f"The multiplier of {name!r} has shape {shape_of(value)}. Pass one of "
-                f"shape {rows.full_shape(name)}, common to the players that it binds."
+                f"shape {shape}, {whose} that it binds."
             )
-        parts[name] = like(value, x).detach().expand(rows.full_shape(name))
-    return problem.join(x, rows.join(parts).clamp(min=problem.rows.floor))
+        parts[name] = like(value, x).detach().expand(shape)
+        if name in problem.rows.unshared:
+            each = of_all_owners(problem, name, parts[name])
+            each = each if constraint._is_equality else each.clamp(min=0)
+            parts[name], shares[name] = condensed(each)
+    problem.rows = problem.rows.with_shares(shares, problem.callbacks)
+    return problem.join(x, problem.rows.clamp(rows.join(parts)))
 
 
 def _largest_norm(problem: Problem, rows: Tensor) -> Tensor:
@@ -157,8 +169,8 @@ def _largest_norm(problem: Problem, rows: Tensor) -> Tensor:
     return largest(torch.cat([rows[:, :0], *norms], dim=-1))
 
 
-def _feasibility(problem: Problem, x: Tensor) -> Tensor:
-    violation = problem.rows.values(x).clamp(min=problem.rows.floor)
+def _feasibility(problem: Problem, x: Tensor, values: Tensor) -> Tensor:
+    violation = values.clamp(min=problem.rows.floor)
     outside = length(x - problem.region.project(x))
     return torch.maximum(_largest_norm(problem, violation), outside)
 

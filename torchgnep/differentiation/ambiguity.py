@@ -17,6 +17,8 @@ from torchgnep.linalg.systems import System
 from torchgnep.problem.conditions import Conditions
 from torchgnep.problem.derivatives import lacks_derivative
 from torchgnep.problem.linearization import Linearization
+from torchgnep.problem.problem import Problem
+from torchgnep.problem.shares import is_contested
 
 # Rows are dependent if their matrix is regular by less than this.
 _RIDGE = {torch.float64: 1e-9, torch.float32: 3e-6}
@@ -24,6 +26,25 @@ _RIDGE = {torch.float64: 1e-9, torch.float32: 3e-6}
 _SINGULAR = 0.03
 # A change of the backward solution matters from this share on.
 _MATTERS = {torch.float64: 1e-5, torch.float32: 3e-3}
+
+
+def chosen_by_start(
+    problem: Problem, z: Tensor, solved: Tensor
+) -> list[tuple[Tensor, str]]:
+    """Return the samples, (B, 1), that the start has picked from a continuum, and why.
+
+    Their gradient holds the players' shares of each multiplier fixed, but the shares
+    were fitted to the data too.
+    """
+    if (samples := problem.rows.follows_start) is None:
+        return []
+    samples = samples & solved & is_contested(problem, z)
+    reason = (
+        "with shared=False the equilibrium is not unique, and the start chose among "
+        "its neighbours. The gradient keeps the ratios of the players' multipliers "
+        "fixed; if that is what you mean, pass this solution as the start"
+    )
+    return [(samples, reason)] if samples.any() else []
 
 
 def is_ambiguous(

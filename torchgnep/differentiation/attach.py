@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchgnep.differentiation.ambiguity import chosen_by_start
 from torchgnep.differentiation.base import Differentiation, Equilibrium, Report
 from torchgnep.differentiation.graph import with_graph_of, without_saved_nans
 from torchgnep.differentiation.smoothness import smooth_point
@@ -54,7 +55,8 @@ def attach(
     if found is None:
         return z
     source, leaf = found
-    if not problem.is_affine or problem.region.custom:
+    doubts += chosen_by_start(problem, z, solved)
+    if not problem.is_affine or problem.region.custom or doubts:
         watch(source, leaf, first, doubts, report)
     return with_graph_of(z, source, solved, method._order)
 

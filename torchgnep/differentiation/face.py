@@ -55,9 +55,10 @@ class Face:
             pressed &= force.abs() > _WEAK * self._tol * self._at.force_sizes[:, :n]
         if (is_priced & is_signed & (w[:, n:] <= faint * right[:, n:])).any():
             is_priced &= self._shares() > _WEAK * self._tol
-        return self._solved & torch.cat(
-            [~pressed & (lower < upper), is_priced | ~is_signed], -1
-        )
+        follows = is_priced | ~is_signed
+        if conditions.problem.rows.cap is not None:
+            follows &= w[:, n:].abs() < conditions.upper[:, n:]
+        return self._solved & torch.cat([~pressed & (lower < upper), follows], -1)
 
     def _shares(self) -> Tensor:
         """Return each multiplier's largest share in the balance of any variable."""
@@ -72,6 +73,8 @@ class Face:
     @cached_property
     def touching(self) -> Tensor:
         """(B, N), the ``free`` entries, and the rows that are tight but idle."""
-        is_tight = self._solved & (self._at.force <= self._tol * self._at.force_sizes)
+        is_tight = self._solved & (
+            self._at.force.abs() <= self._tol * self._at.force_sizes
+        )
         is_tight[:, : self._conditions.n] = False
         return self.free | is_tight

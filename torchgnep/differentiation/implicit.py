@@ -77,7 +77,7 @@ class Implicit(Differentiation):
 
 def _on_learned_bounds(conditions: Conditions, w: Tensor, operator: Tensor) -> Tensor:
     """Return ``w``, in which each variable that lies on a bound moves with it."""
-    if not conditions.problem.region.is_learned:
+    if not (conditions.problem.region.is_learned or conditions.problem.rows.is_learned):
         return w
     lower, upper = conditions.bounds()
     is_pushed_up = conditions.padded(operator) < 0

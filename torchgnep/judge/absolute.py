@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchgnep.linalg.batched import largest
-from torchgnep.model.constraints import LinearConstraint
 from torchgnep.model.game import Game
 from torchgnep.problem.problem import Problem
 
@@ -16,10 +15,12 @@ def absolute_residuals(problem: Problem, z: Tensor, operator: Tensor) -> Tensor:
         R_o = max |x - P(x - F - J.T @ lam)|, which without domains is |F + J.T @ lam|
         R_c = max over players of |g @ lam|, on the inequalities that bind the player
 
-    A population counts as one player.
+    A population counts as one player. A soft row that is violated at its full price
+    counts as met.
     """
     x, multipliers = problem.split(z)
     slope, slack = problem.split(operator)
+    slack = -problem.rows.unpaid(-slack, multipliers)
     products = (slack * multipliers).masked_fill(problem.rows.floor != 0, 0)
     parts = [
         violation(problem, x, -slack),
@@ -58,7 +59,4 @@ def _by_player(problem: Problem, products: Tensor) -> Tensor:
 
 def bound_players(game: Game, name: str) -> tuple[str, ...]:
     """Return the players who must respect the constraint ``name``."""
-    constraint = game.constraints[name]
-    over = constraint.over if isinstance(constraint, LinearConstraint) else None
-    binds = constraint.binds or tuple(game.players)
-    return tuple(player for player in binds if over is None or player in over)
+    return game.constraints[name]._bound(game.players)

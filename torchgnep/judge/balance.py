@@ -98,7 +98,8 @@ def _weigh(terms: Terms, allowed: Tensor, row_allowed: Tensor, tol: float) -> Ba
     violation = complementarity = torch.zeros_like(x[:, :1])
     tight = (terms.rows >= -row_allowed) & (terms.rows > -MAX_SLACK)
     if problem.m:
-        violation = _ratio(terms.rows.clamp(min=problem.rows.floor), row_allowed)
+        unpaid = problem.rows.unpaid(terms.rows, terms.multipliers)
+        violation = _ratio(unpaid.clamp(min=problem.rows.floor), row_allowed)
         # A row with room to spare may exert no force that matters.
         if (stray := terms.multipliers * (~tight & (problem.rows.floor == 0))).any():
             complementarity = _ratio(terms.pull(stray), allowed)

@@ -82,7 +82,7 @@ def _stays_violated(problem: Problem, z: Tensor) -> Tensor:
     x, multipliers = problem.split(z)
     if not problem.m:
         return torch.zeros_like(z[:, :1], dtype=torch.bool)
-    violated = problem.rows.values(x).clamp(min=problem.rows.floor) != 0
+    violated = problem.rows.violation(problem.rows.values(x)) != 0
     return (violated & (multipliers != 0)).any(-1, keepdim=True)
 
 

@@ -44,7 +44,7 @@ def proves_infeasible(
         )
     norms = torch.where(norms > 0, norms, values.abs() / size.clamp(min=1))
     is_cut_off = values <= problem.rows.floor - MAX_SLACK
-    y = direction.clamp(min=problem.rows.floor).masked_fill_(is_cut_off, 0)
+    y = problem.rows.violation(direction).masked_fill_(is_cut_off, 0)
     y = y / (y * norms).abs().sum(-1, keepdim=True)  # Now h is a mean distance.
     excess = dot(y, values)
     margin = 10 * max(tol, TOLERANCE[x.dtype]) * size

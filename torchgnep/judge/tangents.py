@@ -12,10 +12,11 @@ from torchgnep.judge.terms import Terms
 from torchgnep.linalg import direct
 from torchgnep.linalg.assembly import Assembler, Block
 from torchgnep.linalg.batched import join_data
-from torchgnep.linalg.matrices import DenseMatrix, Matrix, Pattern, SparseMatrix, take
+from torchgnep.linalg.matrices import SparseMatrix, take
 from torchgnep.linalg.scaling import Scaling
 from torchgnep.linalg.systems import FactoredSystem
 from torchgnep.problem.own_hessian import Owners
+from torchgnep.problem.ownership import as_sparse, copied_for_owners
 from torchgnep.problem.row_groups import with_scaled_columns
 
 # A move keeps to a row if it changes it by less than this share of its terms.
@@ -49,20 +50,24 @@ class OwnRows:
     def of(cls, terms: Terms, balance: Balance, owners: Owners) -> "OwnRows | None":
         """Return the rows at the point of ``terms``; None if they are too large."""
         problem, x, sets = terms.problem, terms.x, terms.problem.region.rows
-        matrices: list[Matrix] = []
+        matrices, forces = [], []
         for group in problem.rows.groups:
-            if (J := group.jacobian(x.to(problem.template))) is None:
+            if (J := group.own_jacobian(x.to(problem.template))) is None:
                 return None
-            matrices.append(
-                with_scaled_columns(
-                    J, None if group.weights is None else group.weights.sign()
-                )
-            )
+            is_bound = None if group.weights is None else group.weights.sign()
+            bound = as_sparse(with_scaled_columns(J, is_bound))
+            matrices.append(bound)
+            forces.append(group.felt(bound).values.to(x))
         prices = terms.multipliers.masked_fill(problem.rows.floor < 0, torch.inf)
-        prices = prices.masked_fill_(~balance.tight, 0)
-        room = (-terms.rows).masked_fill_(balance.tight, 0)
+        # A soft row that is violated bends no move, until the move has made it good.
+        is_paid = problem.rows.unpaid(terms.rows, terms.multipliers) != terms.rows
+        is_tight = balance.tight & ~is_paid
+        prices = prices.masked_fill_(~is_tight, 0)
+        room = terms.rows.abs().masked_fill_(is_tight, 0)
+        signs = torch.where(is_paid & (terms.rows > 0), -1, 1)
         if sets is not None:
-            matrices.append(sets.jacobian(x))
+            matrices.append(as_sparse(sets.jacobian(x)))
+            forces.append(matrices[-1].values)
             prices = torch.cat(
                 [prices, balance.prices.masked_fill(sets.floor < 0, torch.inf)], -1
             )
@@ -70,26 +75,21 @@ class OwnRows:
             room = torch.cat(
                 [room, spare.masked_fill_(spare <= _ON_ROW * sets.limit, 0)], -1
             )
-        rows, columns, values, first = [owners.of[:0]], [owners.of[:0]], [x[:1, :0]], 0
-        for matrix in map(_sparse, matrices):
-            rows.append(matrix.pattern.rows + first)
-            columns.append(matrix.pattern.columns)
-            values.append(matrix.values.to(x))
-            first += matrix.shape[0]
-        pairs = torch.cat(rows) * owners.count + owners.of[torch.cat(columns)]
-        pairs, copies = pairs.unique(return_inverse=True)
-        pattern = Pattern(copies, torch.cat(columns), (len(pairs), problem.n))
-        row = pairs // owners.count
-        matrix = SparseMatrix(pattern, join_data(values, -1))
+        matrix, row, owner = copied_for_owners(matrices, owners.of, owners.count, x)
+        if is_paid.any():
+            signs = torch.nn.functional.pad(signs, (0, len(sets or ())), value=1)
+            sides = take(signs, row[matrix.pattern.rows])
+            matrix = matrix.with_values(matrix.values * sides)
         # A price whose force is within the tolerance may be rounding error.
         least = torch.finfo(x.dtype).tiny ** 0.5
-        leverage = matrix.with_values(matrix.values.abs()).product(
+        felt = join_data([x[:1, :0], *forces], -1)
+        leverage = matrix.with_values(felt.abs()).product(
             balance.allowed.clamp(min=least).reciprocal_()
         )
         return cls(
             owners,
             matrix,
-            pairs % owners.count,
+            owner,
             take(room, row),
             take(prices, row) * leverage > 1,
             row >= problem.m,
@@ -146,12 +146,3 @@ class OwnRows:
         breaks = torch.where(self.is_held, change.abs(), change - self.room) > slack
         count = move.new_zeros(len(move), self.owners.count)
         return count.index_add_(1, self.owner, (breaks & ~self.is_set).to(move)) == 0
-
-
-def _sparse(matrix: Matrix) -> SparseMatrix:
-    if not isinstance(matrix, DenseMatrix):
-        return matrix
-    rows, columns = (matrix.values != 0).any(0).nonzero().unbind(-1)
-    return SparseMatrix(
-        Pattern(rows, columns, matrix.shape), matrix.values[:, rows, columns]
-    )

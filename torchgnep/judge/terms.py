@@ -78,6 +78,8 @@ class Terms:
         for group, A, part in zip(
             problem.rows.groups, self._magnitudes[1:], parts, strict=True
         ):
+            if group.ownership is not None:
+                A = A.with_values(group.ownership.felt(A).values.abs())
             total += A.transposed(part) * (
                 1.0 if group.weights is None else group.weights
             )

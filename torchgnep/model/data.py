@@ -100,9 +100,8 @@ def array_dtype(value: Data) -> np.dtype[Any] | None:
 
     Such data follows a game's tensors, in dtype and device, and does not lead them.
     """
-    if isinstance(value, np.ndarray):
-        return value.dtype
-    return getattr(value, "_array_dtype", None)
+    own = value.dtype if isinstance(value, np.ndarray) else None
+    return getattr(value, "_array_dtype", own)
 
 
 def like(value: Data, other: Tensor) -> Tensor:

@@ -1,19 +1,22 @@
 """Games: players and the constraints between them."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import partial
 from types import MappingProxyType
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchgnep.model.constraints import Constraint, LinearConstraint
+from torchgnep.model.absence import Unpadded, masked_domain
+from torchgnep.model.constraints import Constraint, FunctionConstraint, LinearConstraint
 from torchgnep.model.data import (
     Data,
     as_data,
     as_shape,
+    fits,
     is_sparse,
     like,
     shape_of,
@@ -27,6 +30,7 @@ from torchgnep.model.network import Network
 from torchgnep.model.players import Player, Population
 from torchgnep.model.profile import Profile
 from torchgnep.model.wrappers import checking_data
+from torchgnep.model.quadratic import pseudo_gradient
 
 
 class Game:
@@ -44,7 +48,8 @@ class Game:
         device: By default that of the game's tensors.
     """
 
-    # Games that were pickled without networks find none here.
+    # Games that were pickled without networks or masks find none here.
+    _masks: Mapping[str, Tensor] = MappingProxyType({})
     _modules: Mapping[str, FlatModule] = MappingProxyType({})
 
     def __init__(
@@ -79,8 +84,43 @@ class Game:
             for name, p in self.players.items()
             if isinstance(p, Network)
         }
+        self._masks = self._full_masks()
         with checking_data():
             self._check()
+        if self._masks:
+            self._leave_out_the_absent()
+
+    def _full_masks(self) -> dict[str, Tensor]:
+        """Return the populations' masks, each ``(*batch_shape, count)``."""
+        masks = {}
+        for name, player in self.players.items():
+            if isinstance(player, Population) and player.mask is not None:
+                shape = (*self.batch_shape, player.count)
+                if not fits(player.mask.shape, shape):
+                    raise ValueError(
+                        f"Player {name!r} has a mask of shape "
+                        f"{tuple(player.mask.shape)}, which does not broadcast to "
+                        f"{shape}. Reshape it, or state the game's batch_shape."
+                    )
+                with torch.inference_mode(False):  # Autograd will have to save it.
+                    masks[name] = player.mask.expand(shape).clone()
+        return masks
+
+    def _leave_out_the_absent(self) -> None:
+        """Hold absent members at 0, and hide their padding from all callbacks."""
+        self.players = {name: copy.copy(p) for name, p in self.players.items()}
+        self.constraints = {n: copy.copy(c) for n, c in self.constraints.items()}
+        masks = self._masks
+        for name, player in self.players.items():
+            if name in masks:
+                player.domain = masked_domain(player.domain, masks[name], player.shape)
+            player.cost = player.cost and Unpadded(player.cost, masks.values())
+            player.gradient = player.gradient and Unpadded(
+                player.gradient, masks.values()
+            )
+        for constraint in self.constraints.values():
+            if isinstance(constraint, FunctionConstraint):
+                constraint.fn = Unpadded(constraint.fn, masks.values())
 
     def _check(self) -> None:
         checked = set()
@@ -94,16 +134,16 @@ class Game:
             if fault := domain._fault(members, player.shape):
                 kind = type(domain).__name__
                 raise ValueError(f"The {kind} of player {name!r} {fault}")
+        populations = {name: self._masks.get(name) for name in self._populations}
         for name, constraint in self.constraints.items():
-            if fault := constraint._fault(self._layout):
+            if fault := constraint._fault(self._layout, populations):
                 raise ValueError(f"Constraint {name!r} {fault}")
 
     def _profile(
         self, values: Mapping[str, Tensor], own: Mapping[str, Tensor] | None = None
     ) -> Profile:
-        return Profile(
-            values, self._populations, len(self.batch_shape), own, self._modules
-        )
+        dims = len(self.batch_shape)
+        return Profile(values, self._populations, dims, own, self._modules, self._masks)
 
     def __repr__(self) -> str:
         return (
@@ -170,6 +210,29 @@ class QuadraticGame(Game):
             players, constraints, batch_shape=self._batch_shape(domains, constraints)
         )
 
+    @classmethod
+    def from_costs(
+        cls,
+        Q: Sequence[Data],
+        c: Sequence[Data],
+        sizes: Sequence[int] | Mapping[str, int],
+        domain: Domain | Sequence[Domain | None] | None = None,
+        constraints: Mapping[str, Constraint] | None = None,
+    ) -> Self:
+        """Return the game in which player i minimises ``x @ Q[i] @ x / 2 + c[i] @ x``.
+
+        Args:
+            Q: For each player a dense ``(*batch, n, n)``, over everyone's variables.
+                It need not be symmetric.
+            c: For each player ``(*batch, n)``, or the entries of its own variables.
+            sizes: As in ``QuadraticGame``.
+            domain: Likewise.
+            constraints: Likewise.
+        """
+        counts = list(sizes.values() if isinstance(sizes, Mapping) else sizes)
+        M, q = pseudo_gradient(Q, c, as_shape(counts, "sizes"))
+        return cls(M, q, sizes, domain, constraints)
+
     def _batch_shape(
         self, domains: list[Domain | None], constraints: Mapping[str, Constraint]
     ) -> tuple[int, ...]:
@@ -179,6 +242,8 @@ class QuadraticGame(Game):
         for constraint in constraints.values():
             if isinstance(constraint, LinearConstraint):
                 shapes += [shape_of(constraint.A)[:-2], shape_of(constraint.b)[:-1]]
+                if constraint.soft is not None:
+                    shapes.append(shape_of(constraint.soft)[:-1])
         try:
             return np.broadcast_shapes(*shapes)
         except ValueError:
@@ -189,7 +254,7 @@ class QuadraticGame(Game):
 
 
 def _affine_rows(M: Data, q: Data, rows: slice, x: Profile) -> Tensor:
-    flat = torch.cat(list(x.values()), dim=-1)
+    flat = x.flat
     if isinstance(M, Tensor) and is_sparse(M):
         places, columns, entries = triplets(M)
         terms = like(entries, flat) * flat.index_select(-1, columns)

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Sequence
 
+import torch
 from torch import Tensor
 
-from torchgnep.model.data import as_shape
+from torchgnep.model.data import Data, as_shape
 from torchgnep.model.domains import Domain
 from torchgnep.model.profile import Profile
 
@@ -65,10 +66,18 @@ class Population(Player):
     """``count`` separate players in one tensor, for the price of one backward pass.
 
     ``x[name]`` has shape ``(*batch_shape, count, *shape)``, and ``cost(x)`` returns
-    ``(*batch_shape, count)``. A member's cost may read its own row, other players,
-    and ``x.total(name)``. Reading other members in any other way is refused. The
-    other arguments are those of ``Player``.
+    ``(*batch_shape, count)``. A member's cost may read its own variable, other players,
+    ``x.total(name)`` and ``x.fellows(name)``. Reading other members in any other way is
+    refused. The other arguments are those of ``Player``.
+
+    Args:
+        mask: Booleans that broadcast to ``(*batch_shape, count)``, false for members
+            who are absent from a sample. Those are exactly 0, count in no total and
+            have no ``members=`` constraints. Their data may be padded with NaN.
     """
+
+    # Populations that were pickled without a mask find it here.
+    mask: Tensor | None = None
 
     def __init__(
         self,
@@ -78,8 +87,16 @@ class Population(Player):
         domain: Domain | None = None,
         *,
         gradient: Callback | None = None,
+        mask: Data | None = None,
     ) -> None:
         super().__init__(shape, cost, domain, gradient=gradient)
+        if mask is not None:
+            self.mask = mask if isinstance(mask, Tensor) else torch.tensor(mask)
+            if self.mask.dtype != torch.bool:
+                raise TypeError(
+                    f"A population's mask has {self.mask.dtype}. Pass booleans, true "
+                    "for the members who are present, as in torch.arange(count) < n."
+                )
         (self.count,) = as_shape((count,), "A population's count")
 
     @property

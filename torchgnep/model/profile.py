@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, cast
 
 import scipy.sparse
@@ -21,6 +21,10 @@ from torchgnep.model.data import (
 from torchgnep.model.layout import Name, key, listed
 from torchgnep.model.module_call import FlatModule, module_of
 
+# What an absent member's own terms are evaluated at, and then dropped. At 0 a logarithm
+# would put NaN into the gradient of what the members have in common.
+_STAND_IN = 0.5
+
 
 class Profile(Mapping[str, Tensor]):
     """Everyone's variables by name: the argument of every callback.
@@ -36,6 +40,7 @@ class Profile(Mapping[str, Tensor]):
         batch_dims: int,
         own: Mapping[str, Tensor] | None = None,
         modules: Mapping[str, FlatModule] | None = None,
+        masks: Mapping[str, Tensor] | None = None,
     ) -> None:
         # `own` holds the copy of a player's variable in which its cost is
         # differentiated. Through `values` it sees its rivals, and its fellow members.
@@ -44,6 +49,7 @@ class Profile(Mapping[str, Tensor]):
         self._batch_dims = batch_dims
         self._own = own or {}
         self._modules = modules or {}
+        self._masks = masks or {}
         self._read: set[str] = set()
 
     def __getitem__(self, name: Name) -> Tensor:
@@ -53,13 +59,27 @@ class Profile(Mapping[str, Tensor]):
                 f"There is no player {name!r}. Use one of {listed(self._values)}."
             )
         self._read.add(name)
-        return self._own.get(name, self._values[name])
+        if name in self._own:
+            return self._present(name, self._own[name], _STAND_IN)
+        return self._present(name, self._values[name])
+
+    def _present(self, name: str, value: Tensor, otherwise: float = 0.0) -> Tensor:
+        """Replace the entries of absent members."""
+        if name not in self._masks:
+            return value
+        return value.where(along(self._masks[name].to(value.device), value), otherwise)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)
 
     def __len__(self) -> int:
         return len(self._values)
+
+    @property
+    def flat(self) -> Tensor:
+        """``(*batch_shape, n)``, all players end to end, as in ``Solution.x``."""
+        parts = [self[name].unsqueeze(-1).flatten(self._batch_dims) for name in self]
+        return torch.cat(parts, dim=-1)
 
     def call(self, name: str, /, *inputs: Any, **options: Any) -> Any:
         """Run the module of the ``Network`` ``name``, with ``x[name]`` as parameters.
@@ -70,7 +90,13 @@ class Profile(Mapping[str, Tensor]):
         """
         return module_of(self._modules, name)(self[name], inputs, options)
 
-    def total(self, name: str, weights: Data | None = None) -> Tensor:
+    def total(
+        self,
+        name: str,
+        weights: Data | None = None,
+        *,
+        of: Callable[[Tensor], Tensor] | None = None,
+    ) -> Tensor:
         """Return the sum over a population's members, or ``weights @ x[name]``.
 
         In the population's own cost, each member differentiates only its own part of
@@ -81,14 +107,13 @@ class Profile(Mapping[str, Tensor]):
             weights: ``(count,)`` or ``(*batch_shape, 1, count)`` for one weighted
                 sum; ``(count, count)``, dense or sparse, or
                 ``(*batch_shape, count, count)`` for one sum a member.
+            of: If given, the sum is that of ``of(x[name])``, which has the shape
+                ``(*batch_shape, count, *any)`` and treats each member on its own.
         """
-        own = self[name]
-        if name not in self._populations:
-            raise ValueError(
-                f"x.total({name!r}) needs a Population, but {name!r} is a single "
-                f"player. Use x[{name!r}].sum(-1)."
-            )
-        members, axis = self._values[name], self._batch_dims
+        self._check_population(name, "total")
+        members = self._terms(name, self._values[name], of)
+        own = self._terms(name, self._own[name], of) if name in self._own else members
+        axis = self._batch_dims
         if weights is None:
             total = members.sum(axis, keepdim=True)
             return total if own is members else total + (own - members)
@@ -102,7 +127,74 @@ class Profile(Mapping[str, Tensor]):
         total, own_weight = _weighted_sum(weights, members.reshape(rows))
         if own is not members:
             total = total + own_weight * (own - members).reshape(rows)
-        return total.reshape(*total.shape[:-1], *shape)
+        return total.reshape((*total.shape[:-1], *shape))
+
+    def fellows(self, name: str, index: Data | None = None) -> Tensor:
+        """Return a population as each of its members sees it, for pairwise terms.
+
+        The shape is ``(*batch_shape, count, count, *shape)``. Entry ``[i, j]`` is the
+        variable of member j, which member i holds fixed unless j is i.
+
+        Args:
+            name: A population.
+            index: ``(count, k)`` integers. If given, entry ``[i, j]`` is the variable
+                of member ``index[i, j]``, and the second axis has length k.
+        """
+        self._check_population(name, "fellows")
+        members, axis = self._present(name, self._values[name]), self._batch_dims
+        numbers = torch.arange(members.shape[axis], device=members.device)
+        if index is None:
+            chosen, sizes = numbers, (len(numbers), *members.shape[axis:])
+            seen = members.unsqueeze(axis).expand(members.shape[:axis] + sizes)
+        else:
+            chosen = _checked_index(name, index, numbers)
+            seen = members[(slice(None),) * axis + (chosen,)]
+        if name not in self._own:
+            return seen
+        is_self = (chosen == numbers[:, None])[(None,) * axis]
+        own = self._present(name, self._own[name]).unsqueeze(axis + 1)
+        return own.where(along(is_self, seen), seen)
+
+    def _check_population(self, name: str, method: str) -> None:
+        if name not in self._populations:
+            self[name]  # It may be no player at all.
+            raise ValueError(
+                f"x.{method}({name!r}) needs a Population, but {name!r} is a single "
+                f"player. Use x[{name!r}] itself, as in x[{name!r}].sum(-1)."
+            )
+        self._read.add(name)
+
+    def _terms(
+        self, name: str, value: Tensor, of: Callable[[Tensor], Tensor] | None
+    ) -> Tensor:
+        """Return what each member adds to a total."""
+        if of is None:
+            return self._present(name, value)
+        terms = of(self._present(name, value, _STAND_IN))
+        expected = value.shape[: self._batch_dims + 1]
+        if terms.shape[: len(expected)] != expected:
+            raise ValueError(
+                f"In x.total({name!r}, of=f), f returned the shape "
+                f"{tuple(terms.shape)}, which does not begin with {tuple(expected)}. "
+                "Keep the members' axis: x.total adds them up."
+            )
+        return self._present(name, terms)
+
+
+def along(leading: Tensor, other: Tensor) -> Tensor:
+    """Append axes to ``leading``, so that it lines up with the first of ``other``."""
+    return leading[(..., *[None] * (other.dim() - leading.dim()))]
+
+
+def _checked_index(name: str, index: Data, numbers: Tensor) -> Tensor:
+    chosen = torch.as_tensor(index, device=numbers.device)
+    is_integer = chosen.dtype in (torch.int32, torch.int64)
+    if not is_integer or chosen.dim() != 2 or len(chosen) != len(numbers):
+        raise ValueError(
+            f"The index in x.fellows({name!r}, index) has shape {tuple(chosen.shape)} "
+            f"and {chosen.dtype}. Pass integers of shape ({len(numbers)}, k)."
+        )
+    return numbers[chosen]  # Negative ones count from the end.
 
 
 def _check_weights(name: str, weights: Data, batch: torch.Size, count: int) -> None:

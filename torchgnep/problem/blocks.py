@@ -11,7 +11,12 @@ from torchgnep.problem.conditions import Conditions, Evaluation
 from torchgnep.problem.derivatives import GraphJacobian
 from torchgnep.problem.field import AffineField
 from torchgnep.problem.problem import Problem
-from torchgnep.problem.row_groups import FunctionRows, with_scaled_columns
+from torchgnep.problem.row_groups import (
+    FunctionRows,
+    RowGraph,
+    RowGroup,
+    with_scaled_columns,
+)
 from torchgnep.problem.split_rows import SplitRows
 from torchgnep.problem.structure.jacobians import Jacobians
 
@@ -43,24 +48,19 @@ class BlockFinder:
         more than ``most_products``.
         """
         problem, n, size = conditions.problem, conditions.n, conditions.size
-        counted = [self._forces, self._projections]
-        counted += [
-            g.jacobians for g in problem.rows.groups if isinstance(g, FunctionRows)
-        ]
+        counted: list[Jacobians | FunctionRows] = [self._forces, self._projections]
+        counted += [g for g in problem.rows.groups if isinstance(g, FunctionRows)]
         self._forces.most_products = most_products
         before = sum(each.products for each in counted)
         try:
             H = self._hessian(problem, at)
-            rows = None if H is None else self._rows(conditions, at)
-            custom = None if rows is None else self._custom(conditions, at)
+            found = None if H is None else self._rows(conditions, at, H.shape[0] - n)
+            custom = None if found is None else self._custom(conditions, at)
         finally:
             problem.work.jacobian_products += sum(e.products for e in counted) - before
-        if H is None or rows is None or custom is None:
+        if H is None or found is None or custom is None:
             return None
-        places: int | Tensor = 0
-        if lifted := H.shape[0] - n:
-            places = torch.arange(n + lifted, device=conditions.lower.device)
-            places[n:] += size - n
+        (rows, lifted), places = found, _places(conditions, 0, n, size, H.shape[0])
         blocks = [Block(_held(conditions, H), places, places), *rows, *custom]
         if conditions.compliance is not None:
             blocks.append(Block(self._diagonal(conditions.compliance), n, n))
@@ -79,27 +79,21 @@ class BlockFinder:
         return self._forces.at(at.slope, at.x, generic)
 
     def _rows(
-        self, conditions: Conditions, at: Evaluation | None
-    ) -> list[Block] | None:
+        self, conditions: Conditions, at: Evaluation | None, lifted: int
+    ) -> tuple[list[Block], int] | None:
+        """Return the rows' blocks, and the number of lifted sums with theirs added."""
         problem, blocks, first = conditions.problem, [], conditions.n
         x = conditions.lower if at is None else at.x
-        parts = at.rows if at else [None] * len(problem.rows.groups)
-        for group, values in zip(problem.rows.groups, parts, strict=True):
-            if (J := group.jacobian(x, values)) is None:
-                if not self._must or values is None:
-                    return None
-                J = DenseMatrix(GraphJacobian(values, x).matrix().nan_to_num(0, 0, 0))
-            plain = _held(conditions, J)
-            felt = (
-                plain
-                if group.weights is None
-                else _held(conditions, with_scaled_columns(J, group.weights))
-            )
-            blocks += [
-                Block(felt, 0, first, transposed=True),
-                Block(plain, first, 0, sign=-1),
-            ]
+        graphs = at.rows if at else [None] * len(problem.rows.groups)
+        for group, graph in zip(problem.rows.groups, graphs, strict=True):
+            if (found := self._jacobians(group, x, graph)) is None:
+                return None
+            plain = _held(conditions, found[0])
+            felt = plain if found[1] is found[0] else _held(conditions, found[1])
+            blocks.append(Block(felt, 0, first, transposed=True))
+            blocks.append(_slack_block(conditions, plain, first, lifted))
             first += group.size
+            lifted += plain.shape[0] - group.size
         if conditions.sets is not None:
             A = conditions.sets.jacobian(
                 x if at is None else conditions.gathered(x.detach())
@@ -110,7 +104,23 @@ class BlockFinder:
             blocks.append(
                 Block(_held(conditions, conditions.sets.coupling), first, first)
             )
-        return blocks
+        return blocks, lifted
+
+    def _jacobians(
+        self, group: RowGroup, x: Tensor, graph: RowGraph | None
+    ) -> tuple[Matrix, Matrix] | None:
+        """Return a group's J, and the matrix that the players feel."""
+        J = own = group.jacobian(x, graph)
+        if graph is not None and graph.own is not graph.point:
+            own = J and group.own_jacobian(x, graph)
+        if J is None or own is None:
+            if not self._must or graph is None:
+                return None
+            J, own = (
+                DenseMatrix(GraphJacobian(graph.values, v).matrix().nan_to_num(0, 0, 0))
+                for v in (graph.point, graph.own)
+            )
+        return J, group.felt(own)
 
     def _custom(
         self, conditions: Conditions, at: Evaluation | None
@@ -151,6 +161,31 @@ class BlockFinder:
             index = torch.arange(size, device=values.device)
             self._diagonals[size] = Pattern(index, index, (size, size))
         return SparseMatrix(self._diagonals[size], values)
+
+
+def _places(
+    conditions: Conditions, first: int, count: int, border: int, size: int
+) -> int | Tensor:
+    """Place ``count`` of ``size`` lines from ``first`` on, the rest from ``border``."""
+    if size == count:
+        return first
+    places = torch.arange(first, first + size, device=conditions.lower.device)
+    places[count:] += border - first - count
+    return places
+
+
+def _slack_block(conditions: Conditions, J: Matrix, first: int, lifted: int) -> Block:
+    """Return -J, with the equations of its own sums after ``lifted`` other ones."""
+    n, (height, width) = conditions.n, J.shape
+    if width == n:
+        return Block(J, first, 0, sign=-1)
+    assert isinstance(J, SparseMatrix)
+    count, border = height - (width - n), conditions.size + lifted
+    return Block(
+        J.with_values(J.values.where(J.pattern.rows >= count, -J.values)),
+        _places(conditions, first, count, border, height),
+        _places(conditions, 0, n, border, width),
+    )
 
 
 def _held(conditions: Conditions, matrix: Matrix) -> Matrix:

@@ -16,6 +16,7 @@ from torchgnep.linalg.matrices import take
 from torchgnep.model.layout import concatenate
 from torchgnep.problem.precision import widest
 from torchgnep.problem.problem import Problem
+from torchgnep.problem.row_groups import RowGraph
 from torchgnep.problem.set_rows import SetRows
 from torchgnep.problem.split_rows import SplitRows
 
@@ -26,7 +27,7 @@ class Evaluation(NamedTuple):
     value: Tensor
     x: Tensor
     slope: Tensor
-    rows: list[Tensor]
+    rows: list[RowGraph]
     shifted: Tensor | None
     projected: Tensor | None
 
@@ -85,15 +86,13 @@ class Conditions:
         """Return the bounds with their graph, each (B or 1, size)."""
         lower, upper = self.problem.region.bounds()
         if self.size > self.n:
-            floors = [self.problem.rows.floor] + (
-                [self.sets.floor] if self.sets else []
-            )
-            floors += [floors[0].new_full(self.custom.shape, -math.inf)] * bool(
-                self.sizes[3]
-            )
-            floor = concatenate(floors)[None]
-            lower = join_data([lower, floor], -1)
-            upper = join_data([upper, torch.full_like(floor, math.inf)], -1)
+            least, most = self.problem.rows.bounds()
+            floors = [self.sets.floor[None]] if self.sets else []
+            if self.sizes[3]:
+                floors.append(least.new_full((1, self.sizes[3]), -math.inf))
+            tops = [torch.full_like(floor, math.inf) for floor in floors]
+            lower = join_data([lower, least, *floors], -1)
+            upper = join_data([upper, most, *tops], -1)
         return lower.to(self.dtype), upper.to(self.dtype)
 
     @property

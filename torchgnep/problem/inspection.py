@@ -251,6 +251,8 @@ def _data(game: Game) -> Iterator[Data]:
             yield from vars(player.domain).values()
     for constraint in game.constraints.values():
         yield from constraint.weights.values()
+        if constraint.soft is not None:
+            yield constraint.soft
         if isinstance(constraint, LinearConstraint):
             yield from (constraint.A, constraint.b)
 

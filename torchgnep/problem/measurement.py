@@ -33,7 +33,7 @@ def measure(
     length = working_length(largest(x)) if earlier is None else earlier.length(x)
     if earlier is not None and problem.m:
         # The point has at least as far to go as it is from being feasible.
-        violation = (-slack).clamp_(min=problem.rows.floor)
+        violation = problem.rows.violation(-slack)
         violation *= problem.split(earlier.row_factor)[1]
         length = torch.fmax(length, torch.minimum(largest(violation), earlier.reach))
     gradient, forces = _row_forces(problem, x, multipliers, slope)

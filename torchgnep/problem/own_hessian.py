@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchgnep.linalg.matrices import DenseMatrix, Matrix, add_up, take
 from torchgnep.problem.derivatives import GraphJacobian
+from torchgnep.problem.ownership import owner_ranges, variable_owners
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.structure.jacobians import Jacobians
 
@@ -22,20 +23,12 @@ class Owners:
     """
 
     def __init__(self, problem: Problem) -> None:
-        game, device = problem.game, problem.template.device
-        sizes = [(player._members or (1,))[0] for player in game.players.values()]
-        widths = [
-            size // members
-            for size, members in zip(problem.layout.sizes.values(), sizes, strict=True)
-        ]
-        self.count = sum(sizes)
-        each = torch.tensor(widths, device=device).repeat_interleave(
-            torch.tensor(sizes, device=device)
-        )
-        self.of = torch.arange(self.count, device=device).repeat_interleave(each)
+        game, ranges = problem.game, owner_ranges(problem.game)
+        self.count = sum(map(len, ranges.values()))
+        self.of = variable_owners(game, problem.template.device)
         self.has_cost = problem.region.mask(_with_costs(problem))
         self.largest = max(
-            (w for w, p in zip(widths, game.players.values(), strict=True) if p.cost),
+            (problem.layout.sizes[n] // len(ranges[n]) for n in _with_costs(problem)),
             default=0,
         )
 

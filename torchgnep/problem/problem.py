@@ -109,6 +109,7 @@ class Problem:
         """Check populations again at the answer: a cost may read others only there."""
         if self.batch and self.game._populations:
             audit_mixing(self.callbacks, x, period=19)
+            self.rows.audit_answer(x)
 
     def plain_point(self) -> Tensor:
         """Return a small positive x in the domains: most callbacks hold there."""
@@ -154,6 +155,8 @@ class Problem:
         x, multipliers = self.split(u)
         # A multiplier of exactly 0 counts as pinned: its row is slack.
         multipliers = multipliers.masked_fill(multipliers <= self.rows.floor, 0)
+        if self.rows.cap is not None:
+            multipliers = self.rows.clamp(multipliers)
         return self.join(self.region.project(x, step), multipliers)
 
     def split(self, z: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,11 +1,14 @@
 """Two ways to hold constraint rows g(x): as a matrix, and as functions.
 
-Each gives the values g(x), their Jacobian J, and the force ``W * (J.T @ multipliers)``
-that the players feel, where W, (B or 1, n), holds their weights (0 if not bound).
+Each gives the values g(x), their Jacobian J, and the force ``felt(J).T @ multipliers``
+on the players. ``felt`` multiplies the columns by the players' weights, (B or 1, n),
+which are 0 for those who are not bound, and the entries by any ``Ownership``.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -17,6 +20,7 @@ from torchgnep.problem.callbacks import Callbacks
 from torchgnep.problem.derivatives import GraphJacobian, tracked
 from torchgnep.problem.game_matrix import GameMatrix
 from torchgnep.problem.inspection import noise
+from torchgnep.problem.ownership import Ownership
 from torchgnep.problem.region import Region
 from torchgnep.problem.structure.jacobians import Jacobians
 
@@ -27,13 +31,47 @@ Pull = Callable[[Tensor, bool], Tensor]
 _NORM_PROBES = 24
 
 
+class RowGraph(NamedTuple):
+    """g at ``point``. In the copy ``own`` of it, J has the bound owners' entries."""
+
+    values: Tensor
+    point: Tensor
+    own: Tensor
+
+
+@dataclass(kw_only=True)
+class _Group:
+    """Who feels a group of rows, and how strongly."""
+
+    weights: Tensor | None
+    ownership: Ownership | None = None
+
+    def felt(self, J: Matrix) -> Matrix:
+        """Return the matrix whose transpose maps multipliers to forces."""
+        J = with_scaled_columns(J, self.weights)
+        return J if self.ownership is None else self.ownership.felt(J)
+
+    def _owned(self, J: Matrix) -> Matrix:
+        return J if self.ownership is None else self.ownership.bound(J)
+
+    def _selected(self, index: Tensor) -> Self:
+        return replace(
+            self,
+            weights=None if self.weights is None else pick(self.weights, index),
+            ownership=self.ownership and self.ownership.select(index),
+        )
+
+    def felt_by_all(self) -> Self:
+        """Return the same rows, which all players feel alike."""
+        return replace(self, weights=None, ownership=None)
+
+
 @dataclass
-class LinearRows:
+class LinearRows(_Group):
     """g = A x - b, with b of shape (B or 1, m)."""
 
     A: GameMatrix
     b: Tensor
-    weights: Tensor | None
 
     @property
     def size(self) -> int:
@@ -44,106 +82,177 @@ class LinearRows:
         """Return g(x), (B, m)."""
         return self.A.current.product(x) - self.b
 
-    def linearize(self, x: Tensor) -> tuple[Tensor, Pull]:
+    def linearize(self, x: Tensor) -> tuple[RowGraph, Pull]:
         """Return g(x), and the map from multipliers to forces."""
-        return self.values(x), self._pull
+        return RowGraph(self.values(x), x, x), self._pull
 
     def _pull(self, multipliers: Tensor, weighted: bool) -> Tensor:
-        force = self.A.current.transposed(multipliers)
+        A = self.A.current
+        if weighted and self.ownership is not None:
+            A = self._fast_felt if A is self.A.fast else self.ownership.felt(A)
+        force = A.transposed(multipliers)
         return force * self.weights if weighted and self.weights is not None else force
 
-    def jacobian(self, x: Tensor, values: Tensor | None = None) -> Matrix:
+    @cached_property
+    def _fast_felt(self) -> Matrix:
+        assert self.ownership is not None
+        return self.ownership.felt(self.A.fast)
+
+    def jacobian(self, x: Tensor, graph: RowGraph | None = None) -> Matrix:
         """Return A."""
         return self.A.fast
 
+    def own_jacobian(self, x: Tensor, graph: RowGraph | None = None) -> Matrix:
+        """Return A, without the entries of other members' rows."""
+        return self._owned(self.A.fast)
+
     def squared_norms(self, x: Tensor, metrics: list[Tensor]) -> list[Tensor]:
-        """Return the sums of ``J**2 * metric`` along each row, for each metric."""
-        return [self.A.squared.product(metric) for metric in metrics]
+        """Return the sums of ``own_jacobian**2 * metric`` along rows, for each."""
+        squares = self._owned(self.A.squared)
+        return [squares.product(metric) for metric in metrics]
 
     def select(
         self, index: Tensor, callbacks: Callbacks, region: Region
     ) -> "LinearRows":
         """Return the rows of the samples in ``index``."""
-        weights = None if self.weights is None else pick(self.weights, index)
-        return LinearRows(self.A.select(index), pick(self.b, index), weights)
+        return replace(
+            self._selected(index), A=self.A.select(index), b=pick(self.b, index)
+        )
 
 
 @dataclass
-class FunctionRows:
-    """Constraint functions that have the same ``weights``, if any."""
+class FunctionRows(_Group):
+    """Constraint functions that are felt alike."""
 
     callbacks: Callbacks
     region: Region
     layout: Layout
-    weights: Tensor | None
-    jacobians: Jacobians = field(default_factory=lambda: Jacobians(lifts_sums=False))
+    jacobians: Jacobians = field(default_factory=partial(Jacobians, lifts_sums=False))
 
     @property
     def size(self) -> int:
         """The number of rows."""
         return self.layout.size
 
-    def values(self, x: Tensor) -> Tensor:
+    @property
+    def products(self) -> int:
+        """The number of autograd products that its matrices have taken."""
+        return self.jacobians.products
+
+    def values(self, x: Tensor, own: dict[str, Tensor] | None = None) -> Tensor:
         """Return g(x), (B, m)."""
         game = self.callbacks.game
-        profile = game._profile(game._layout.split(x))
+        profile = game._profile(game._layout.split(x), own)
         names = self.layout.shapes
         return self.layout.join(
             {n: self.callbacks.constraint(n, profile) for n in names}
         )
 
-    def linearize(self, x: Tensor) -> tuple[Tensor, Pull]:
+    def linearize(self, x: Tensor) -> tuple[RowGraph, Pull]:
         """Return g(x), and the map from multipliers to forces."""
-        values, point = self._with_graph(x)
-        jacobian = GraphJacobian(values, point)
+        graph, keep = self._with_graph(x), x.requires_grad
+        plain, own = (GraphJacobian(graph.values, v) for v in graph[1:])
 
         def pull(multipliers: Tensor, weighted: bool) -> Tensor:
-            force = jacobian.transposed(multipliers, keep_graph=x.requires_grad)
-            if weighted and self.weights is not None:
-                # Masked, as the slope in a rival's variable may be infinite.
-                return force.masked_fill(self.weights == 0, 0) * self.weights
-            return force
+            if not weighted:
+                return plain.transposed(multipliers, keep)
+            if self.ownership is None or graph.own is not graph.point:
+                force = own.transposed(multipliers, keep)
+            else:
+                force = self.ownership.pull(plain, multipliers, keep)
+            if self.weights is None:
+                return force
+            # Masked, as the slope in a rival's variable may be infinite.
+            return force.masked_fill(self.weights == 0, 0) * self.weights
 
-        return values if x.requires_grad else values.detach(), pull
+        return graph if keep else graph._replace(values=graph.values.detach()), pull
 
-    def _with_graph(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _with_graph(self, x: Tensor) -> RowGraph:
         with torch.enable_grad():
             point = tracked(x)
-            return self.values(point), point
+            return RowGraph(self.values(point), point, point)
 
-    def jacobian(self, x: Tensor, values: Tensor | None = None) -> Matrix | None:
-        """Return J, unless it is too large. ``values`` is g with its graph to ``x``."""
-        graph = self._with_graph(x) if values is None else (values, x)
-        return self.jacobians.at(
-            *graph, lambda: self._with_graph(self.region.generic_point(x))
-        )
+    def _generic(self, x: Tensor) -> RowGraph:
+        return self._with_graph(self.region.generic_point(x))
+
+    def jacobian(self, x: Tensor, graph: RowGraph | None = None) -> Matrix | None:
+        """Return J, unless it is too large. ``graph`` is g at ``x``, if it is known."""
+        values, point, _ = graph or self._with_graph(x)
+        return self.jacobians.at(values, point, lambda: self._generic(x)[:2])
+
+    def own_jacobian(self, x: Tensor, graph: RowGraph | None = None) -> Matrix | None:
+        """Return J without the entries of other members' rows, as ``jacobian`` does."""
+        J = self.jacobian(x, graph)
+        return J and self._owned(J)
 
     def squared_norms(self, x: Tensor, metrics: list[Tensor]) -> list[Tensor]:
-        """Return the sums of ``J**2 * metric`` along each row, or estimates of them."""
-        values, point = self._with_graph(x)
-        if (J := self.jacobian(point, values)) is not None:
+        """Return the sums of ``own_jacobian**2 * metric`` along rows, or estimates."""
+        graph = self._with_graph(x)
+        if (J := self.own_jacobian(x, graph)) is not None:
             squares = J.with_values(J.values.square())
             return [squares.product(metric) for metric in metrics]
-        graph, roots = GraphJacobian(values, point), [m.sqrt() for m in metrics]
-        sums = [torch.zeros_like(values) for _ in metrics]
+        slope, roots = (
+            GraphJacobian(graph.values, graph.own),
+            [m.sqrt() for m in metrics],
+        )
+        sums = [torch.zeros_like(graph.values) for _ in metrics]
         for seed in range(_NORM_PROBES):
             probe = noise(x.shape[-1], seed, x).expand_as(x)
             for total, root in zip(sums, roots, strict=True):
-                total += graph.product(root * probe).square() / _NORM_PROBES
+                total += slope.product(root * probe).square() / _NORM_PROBES
         return sums
 
-    def select(
-        self, index: Tensor, callbacks: Callbacks, region: Region
-    ) -> "FunctionRows":
+    def select(self, index: Tensor, callbacks: Callbacks, region: Region) -> Self:
         """Return the rows of the samples in ``index``, which ``callbacks`` serve."""
         return replace(
-            self,
+            self._selected(index),
             callbacks=callbacks,
             region=region,
             layout=Layout(callbacks.game.batch_shape, self.layout.shapes),
-            weights=None if self.weights is None else pick(self.weights, index),
             jacobians=self.jacobians.select(index),
         )
+
+
+@dataclass(kw_only=True)
+class MemberRows(FunctionRows):
+    """Members' own rows that read fellows only as a cost may, through ``Profile``.
+
+    One backward pass then gives all members' forces, in their own copy of x. Totals
+    may become unknowns of their own, so ``jacobian`` may be bordered.
+    """
+
+    population: str
+    jacobians: Jacobians = field(default_factory=partial(Jacobians, lifts_sums=True))
+    own_jacobians: Jacobians = field(
+        default_factory=partial(Jacobians, lifts_sums=False)
+    )
+
+    @property
+    def products(self) -> int:
+        """The number of autograd products that its matrices have taken."""
+        return self.jacobians.products + self.own_jacobians.products
+
+    def _with_graph(self, x: Tensor) -> RowGraph:
+        with torch.enable_grad():
+            point = tracked(x)
+            own, name = tracked(point), self.population
+            members = self.callbacks.game._layout.split(own)[name]
+            return RowGraph(self.values(point, {name: members}), point, own)
+
+    def own_jacobian(self, x: Tensor, graph: RowGraph | None = None) -> Matrix | None:
+        """Return the members' own blocks of J, unless they are too large."""
+        values, _, own = graph or self._with_graph(x)
+        return self.own_jacobians.at(values, own, lambda: self._generic(x)[::2])
+
+    def felt_by_all(self) -> FunctionRows:  # type: ignore[override]
+        """Return the same rows, which all players feel alike."""
+        return FunctionRows(self.callbacks, self.region, self.layout, weights=None)
+
+    def select(self, index: Tensor, callbacks: Callbacks, region: Region) -> Self:
+        """Return the rows of the samples in ``index``, which ``callbacks`` serve."""
+        chosen = super().select(index, callbacks, region)
+        chosen.own_jacobians = self.own_jacobians.select(index)
+        return chosen
 
 
 RowGroup = LinearRows | FunctionRows

@@ -2,24 +2,31 @@
 
 import copy
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchgnep.linalg.batched import flatten_batch, join_data
-from torchgnep.linalg.matrices import DenseMatrix, Matrix, Pattern, SparseMatrix
+from torchgnep.linalg.batched import pick
 from torchgnep.model.constraints import Constraint, LinearConstraint
-from torchgnep.model.data import is_sparse, like, shape_of, triplets
-from torchgnep.model.game import Game
+from torchgnep.model.data import shape_of
 from torchgnep.model.layout import Layout, concatenate
+from torchgnep.problem import row_data
 from torchgnep.problem.callbacks import Callbacks
 from torchgnep.problem.game_matrix import GameMatrix
 from torchgnep.problem.inspection import Inspection
+from torchgnep.problem.members import audit_members, member_group
+from torchgnep.problem.ownership import Shares, variable_owners
 from torchgnep.problem.region import Region
-from torchgnep.problem.row_groups import FunctionRows, LinearRows, Pull, RowGroup
+from torchgnep.problem.row_groups import (
+    FunctionRows,
+    LinearRows,
+    MemberRows,
+    Pull,
+    RowGraph,
+    RowGroup,
+)
 
-# A dense matrix over some of the players is padded with zeros up to this size.
-_MAX_PADDED_ENTRIES = 2**20
 # Slack beyond this is cut off, so that b = inf can pad a batch.
 MAX_SLACK = 1e15
 
@@ -30,51 +37,44 @@ class Rows:
     Attributes:
         layout: Where each constraint's rows lie, in the order of ``groups``.
         floor: (m,), the least multiplier: 0 for an inequality, -inf for an equality.
+        cap: (B or 1, m), the most that a multiplier may be in size; None if all rows
+            are hard. A row whose multiplier has reached it may be violated.
+        absent: (B, m), the rows of members whom a mask leaves out, if there may be any.
         has_equalities: Whether any row is one.
         is_linear: Whether all constraints are given by matrices.
         has_potential: Whether the force is the gradient of the penalty. It is not if
-            a constraint reads a player whom it does not bind, or has weights.
+            a constraint reads a player whom it does not bind, or has weights or shares.
+        unshared: The group of each constraint with ``shared=False``.
+        follows_start: (B, 1), where their shares were fitted to the start, if any were.
     """
+
+    follows_start: Tensor | None = None
 
     def __init__(self, inspection: Inspection, region: Region) -> None:
         game, template = inspection.callbacks.game, inspection.callbacks.template
-        # Constraints of one form and with the same weights share each product.
-        alike: dict[tuple[str, object], dict[str, Constraint]] = {}
+        # Constraints of one form that are felt alike share each product.
+        alike: dict[tuple[str, object, str | None], dict[str, Constraint]] = {}
         for name, constraint in game.constraints.items():
             form, reads = "function", inspection.reads.get(name, set())
             if isinstance(constraint, LinearConstraint):
-                form = "dense" if _stays_dense(constraint, game) else "sparse"
+                form = "dense" if row_data.stays_dense(constraint, game) else "sparse"
                 reads = set(constraint.over or game.players)
             binding: object = (
                 None if reads <= set(constraint.binds or reads) else constraint.binds
             )
-            kind = form, name if constraint.weights else binding
-            alike.setdefault(kind, {})[name] = constraint
+            if constraint.weights or constraint.members:
+                binding = name
+            alone = name if not constraint.shared else None
+            alike.setdefault((form, binding, alone), {})[name] = constraint
 
         self.groups: list[RowGroup] = []
+        self.unshared: dict[str, int] = {}
         shapes: dict[str, tuple[int, ...]] = {}
-        for (form, binding), constraints in alike.items():
-            weights = None
-            if binding is not None:
-                weights = _weights(next(iter(constraints.values())), game, template)
-            group: RowGroup
-            if form == "function":
-                own = {name: inspection.shapes[name] for name in constraints}
-                layout = Layout(game.batch_shape, own)
-                group = FunctionRows(inspection.callbacks, region, layout, weights)
-            else:
-                linear = {
-                    n: c
-                    for n, c in constraints.items()
-                    if isinstance(c, LinearConstraint)
-                }
-                own = {n: shape_of(c.A)[-2:-1] for n, c in linear.items()}
-                build = _dense_matrix if form == "dense" else _sparse_matrix
-                A = GameMatrix(build([*linear.values()], game, template))
-                group = LinearRows(
-                    A, _right_side([*linear.values()], game, template), weights
-                )
-            shapes |= own
+        for (form, binding, alone), constraints in alike.items():
+            group, layout = _group(form, constraints, binding, inspection, region)
+            shapes |= layout.shapes
+            if group.size and alone is not None:
+                self.unshared[alone] = len(self.groups)
             self.groups += [group] * bool(group.size)
 
         self.layout = Layout(game.batch_shape, shapes)
@@ -84,8 +84,41 @@ class Rows:
             self.floor[self.layout.slices[name]] = -math.inf
         self.has_equalities = bool(equalities)
         self._least_value = self.floor - MAX_SLACK
-        self.is_linear = all(form != "function" for form, _ in alike)
-        self.has_potential = all(binding is None for _, binding in alike)
+        self.absent = row_data.absent_rows(game, self.layout, template)
+        self.cap = row_data.caps(game, self.layout, self.absent, template)
+        self.is_linear = all(form != "function" for form, _, _ in alike)
+        self.has_potential = all(binding is None for _, binding, _ in alike)
+
+    @property
+    def is_learned(self) -> bool:
+        """Whether the multipliers' bounds need a gradient."""
+        return self.cap is not None and self.cap.requires_grad
+
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        """Return the least and the most of each multiplier, each (B or 1, m)."""
+        if self.cap is None:
+            return self.floor[None], torch.full_like(self.floor[None], math.inf)
+        return (-self.cap).where(self.floor < 0, 0), self.cap
+
+    def clamp(self, multipliers: Tensor) -> Tensor:
+        """Return the nearest multipliers within their ``bounds``."""
+        if self.cap is None:
+            return multipliers.clamp(min=self.floor)
+        return multipliers.clamp(*self.bounds())
+
+    def hard(self, v: Tensor) -> Tensor:
+        """Return ``v``, (B, m), but 0 for the rows that may be violated."""
+        return v if self.cap is None else v.masked_fill(self.cap < math.inf, 0)
+
+    def violation(self, values: Tensor) -> Tensor:
+        """Return by how much g misses each hard row, with its sign."""
+        return self.hard(values.clamp(min=self.floor))
+
+    def unpaid(self, values: Tensor, multipliers: Tensor) -> Tensor:
+        """Return g, but 0 where a soft row is violated at its full price."""
+        if self.cap is None:
+            return values
+        return values.masked_fill(multipliers * values.sign() >= self.cap, 0)
 
     def split(self, v: Tensor) -> tuple[Tensor, ...]:
         """Cut (B, m) into the parts of the ``groups``."""
@@ -95,14 +128,14 @@ class Rows:
 
     def values(self, x: Tensor) -> Tensor:
         """Return g(x), (B, m)."""
-        return self.join([group.values(x) for group in self.groups], x)
+        return self._joined([group.values(x) for group in self.groups], x)
 
     def linearize(self, x: Tensor) -> tuple[Tensor, Pull]:
         """Return g(x), and the map from multipliers, (B, m), to forces, (B, n)."""
-        values, pull = self.linearize_groups(x)
-        return self.join(values, x), pull
+        graphs, pull = self.linearize_groups(x)
+        return self.join(graphs, x), pull
 
-    def linearize_groups(self, x: Tensor) -> tuple[list[Tensor], Pull]:
+    def linearize_groups(self, x: Tensor) -> tuple[list[RowGraph], Pull]:
         """Return the same with g(x) in parts, each with a graph of its own."""
         parts = [group.linearize(x) for group in self.groups]
 
@@ -113,13 +146,19 @@ class Rows:
             forces = [part[1](v, weighted) for part, v in zip(parts, own, strict=True)]
             return sum(forces[1:], forces[0])
 
-        return [values for values, _ in parts], pull
+        return [graph for graph, _ in parts], pull
 
-    def join(self, parts: list[Tensor], x: Tensor) -> Tensor:
-        """Return g, (B, m), from the values of the groups."""
+    def join(self, graphs: list[RowGraph], x: Tensor) -> Tensor:
+        """Return g, (B, m), from the groups' parts."""
+        return self._joined([graph.values for graph in graphs], x)
+
+    def _joined(self, parts: list[Tensor], x: Tensor) -> Tensor:
         if not parts:
             return x.new_zeros(len(x), 0)
-        return concatenate(parts).clamp(min=self._least_value)
+        values = concatenate(parts).clamp(min=self._least_value)
+        if self.absent is None:
+            return values
+        return values.where(~self.absent, self._least_value.nan_to_num(0, 0, 0))
 
     def squared_norms(self, x: Tensor, metric: Tensor) -> tuple[Tensor, Tensor]:
         """Return the sums of ``J**2`` and of ``W J**2 * metric`` along rows, (B, m)."""
@@ -147,77 +186,67 @@ class Rows:
         chosen.groups = [
             group.select(index, callbacks, region) for group in self.groups
         ]
+        if self.cap is not None:
+            chosen.cap = pick(self.cap, index)
+        if self.absent is not None:
+            chosen.absent = self.absent[index]
         return chosen
 
+    def feasibility(self) -> "Rows":
+        """Return the hard rows as all players would feel them alike."""
+        plain = copy.copy(self)
+        plain.groups = [group.felt_by_all() for group in self.groups]
+        plain.cap = None if self.cap is None else self.hard(self.cap)
+        return plain
 
-def _stays_dense(constraint: LinearConstraint, game: Game) -> bool:
-    (height, width), n = shape_of(constraint.A)[-2:], game._layout.size
-    cheap_to_pad = 2 * width >= n or height * n <= _MAX_PADDED_ENTRIES
-    return cheap_to_pad and not is_sparse(constraint.A)
+    def with_shares(self, shares: dict[str, Tensor], callbacks: Callbacks) -> "Rows":
+        """Return the rows with these ``Shares`` of the ``unshared`` constraints."""
+        changed = copy.copy(self)
+        changed.groups = list(self.groups)
+        for name, own in shares.items():
+            if not (own == 1).all():
+                place = self.unshared[name]
+                ownership = Shares(variable_owners(callbacks.game, own.device), own)
+                changed.groups[place] = replace(self.groups[place], ownership=ownership)
+                changed.has_potential = False
+        return changed
+
+    def audit_answer(self, x: Tensor) -> None:
+        """Check members' rows again at the answer: they may read others only there."""
+        for group in self.groups:
+            if isinstance(group, MemberRows):
+                audit_members(group, x)
 
 
-def _weights(constraint: Constraint, game: Game, template: Tensor) -> Tensor:
-    """Return the factor on the multiplier for each variable, (B or 1, n)."""
-    parts = []
-    for name, size in game._layout.sizes.items():
-        is_bound = constraint.binds is None or name in constraint.binds
-        weight = like(constraint.weights.get(name, float(is_bound)), template)
-        parts.append(
-            flatten_batch(weight, game.batch_shape, 0)[:, None].expand(-1, size)
+def _group(
+    form: str,
+    constraints: dict[str, Constraint],
+    binding: object,
+    inspection: Inspection,
+    region: Region,
+) -> tuple[RowGroup, Layout]:
+    """Return the group of constraints that are felt alike, and where each lies."""
+    callbacks, first = inspection.callbacks, next(iter(constraints.values()))
+    game, template = callbacks.game, callbacks.template
+    weights = None if binding is None else row_data.weights(first, game, template)
+    group: RowGroup
+    if form == "function":
+        layout = Layout(
+            game.batch_shape, {n: inspection.shapes[n] for n in constraints}
         )
-    return join_data(parts, dim=-1)
-
-
-def _columns(constraint: LinearConstraint, game: Game, template: Tensor) -> Tensor:
-    spans = [game._layout.slices[name] for name in constraint.over or game.players]
-    return torch.cat(
-        [torch.arange(s.start, s.stop, device=template.device) for s in spans]
-    )
-
-
-def _right_side(
-    constraints: list[LinearConstraint], game: Game, template: Tensor
-) -> Tensor:
-    parts = []
-    for constraint in constraints:
-        b = torch.atleast_1d(like(constraint.b, template))
-        b = flatten_batch(b, game.batch_shape, 1)
-        parts.append(b.expand(-1, shape_of(constraint.A)[-2]))
-    return join_data(parts, dim=-1)
-
-
-def _dense_matrix(
-    constraints: list[LinearConstraint], game: Game, template: Tensor
-) -> Matrix:
-    parts = []
-    for constraint in constraints:
-        A = flatten_batch(like(constraint.A, template), game.batch_shape, 2)
-        if constraint.over not in (None, tuple(game.players)):
-            padded = A.new_zeros(*A.shape[:2], game._layout.size)
-            A = padded.index_copy(2, _columns(constraint, game, template), A)
-        parts.append(A)
-    return DenseMatrix(join_data(parts, dim=1))
-
-
-def _sparse_matrix(
-    constraints: list[LinearConstraint], game: Game, template: Tensor
-) -> Matrix:
-    all_rows, all_columns, all_entries, offset = [], [], [], 0
-    for constraint in constraints:
-        height, width = shape_of(constraint.A)[-2:]
-        if isinstance(constraint.A, Tensor) and is_sparse(constraint.A):
-            rows, columns, entries = triplets(constraint.A)
-            rows, columns = rows.to(template.device), columns.to(template.device)
-            entries = like(entries, template)[None]
-        else:
-            places = torch.arange(height * width, device=template.device)
-            rows, columns = places // width, places % width
-            entries = like(constraint.A, template)
-            entries = flatten_batch(entries, game.batch_shape, 2).flatten(1)
-        all_rows.append(rows + offset)
-        all_columns.append(_columns(constraint, game, template)[columns])
-        all_entries.append(entries)
-        offset += height
-    shape = offset, game._layout.size
-    pattern = Pattern(torch.cat(all_rows), torch.cat(all_columns), shape)
-    return SparseMatrix(pattern, join_data(all_entries, dim=-1))
+        group = FunctionRows(callbacks, region, layout, weights=weights)
+    else:
+        linear = {
+            n: c for n, c in constraints.items() if isinstance(c, LinearConstraint)
+        }
+        layout = Layout(
+            game.batch_shape, {n: shape_of(c.A)[-2:-1] for n, c in linear.items()}
+        )
+        build = row_data.dense_matrix if form == "dense" else row_data.sparse_matrix
+        A = build([*linear.values()], game, template)
+        A = row_data.unpadded(A, game, layout, template)
+        b = row_data.right_side([*linear.values()], game, template)
+        group = LinearRows(GameMatrix(A), b, weights=weights)
+    if first.members is not None:
+        group = member_group(group, first.members, callbacks)
+    return group, layout

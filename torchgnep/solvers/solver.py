@@ -25,12 +25,14 @@ from torchgnep.problem.linearization import (
     check_affordable,
 )
 from torchgnep.problem.problem import Problem
+from torchgnep.problem.shares import named_multipliers
 from torchgnep.solvers.budget import Budget
 from torchgnep.solvers.compilation import Compiler, unchanged
 from torchgnep.solvers.isolation import isolated
 from torchgnep.solvers.outer import Loop, Outcome
 from torchgnep.solvers.reporting import BackwardReport, OnFailure, complain
 from torchgnep.solvers.start import Point, Start, read_start
+from torchgnep.solvers.unshared import choose_equilibrium
 from torchgnep.transforms.levels import is_transforming
 from torchgnep.transforms.solving import solve_transformed
 
@@ -142,9 +144,10 @@ class Solver(nn.Module, ABC):
         with torch.no_grad():
             first, outcome = read_start(problem, start), Outcome.empty(problem)
             if problem.batch:
-                outcome = self._outcome(
-                    linearizer, first, Loop(budget, accelerate, observe)
-                )
+                run = self._outcome
+                if problem.rows.unshared:
+                    run = partial(choose_equilibrium, run, start)
+                outcome = run(linearizer, first, Loop(budget, accelerate, observe))
             del first
             problem.audit_answer(problem.split(outcome.z)[0])
             is_told = self.on_failure != "ignore" and outcome.status.any()
@@ -175,7 +178,7 @@ def _solution(problem: Problem, outcome: Outcome, z: Tensor) -> Solution:
     shape = problem.layout.batch_shape
     # Slices, since the parts of a split may not be changed in place.
     x, flat_multipliers = z[:, : problem.n], z[:, problem.n :]
-    multipliers = problem.rows.layout.split(flat_multipliers)
+    multipliers = named_multipliers(problem, flat_multipliers)
     columns = [*outcome.counts.unbind(-1), outcome.step_sizes[:, 0]]
     return Solution(
         x.reshape(*shape, problem.n).contiguous(),

@@ -45,7 +45,7 @@ def read_start(problem: Problem, start: Point | None) -> Start:
 
     rows, batch_shape = problem.rows.layout, problem.layout.batch_shape
     for name, value in start.multipliers.items():
-        if name in rows.shapes:
+        if name in rows.shapes and problem.game.constraints[name].shared:
             role = f"multiplier of {name!r} in the start"
             value = _expand(value, rows.full_shape(name), role, template)
             multipliers[:, rows.slices[name]] = value.reshape(batch, rows.sizes[name])
@@ -54,7 +54,7 @@ def read_start(problem: Problem, start: Point | None) -> Start:
     # What a failed sample left behind would mislead: it starts cold.
     return Start(
         torch.where(is_warm, x, _cold(problem)),
-        torch.where(is_warm, multipliers.clamp(min=problem.rows.floor), 0),
+        torch.where(is_warm, problem.rows.clamp(multipliers), 0),
         torch.where(is_warm, known.reshape(batch, 3), step_sizes),
         is_warm,
     )

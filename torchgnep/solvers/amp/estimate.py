@@ -62,6 +62,8 @@ def _residuals(problem: Problem, scale: Scale, point: Candidate) -> Tensor:
         return pad(optimality, (1, 1))
     # Negative where a row is violated; positive where it is slack but has a price.
     is_cut_off = slack >= MAX_SLACK
+    if problem.rows.cap is not None:
+        slack = -problem.rows.unpaid(-slack, multipliers)
     slack = slack * problem.split(scale.row_factor)[1]
     price = multipliers / problem.split(scale.unit)[1]
     gap = torch.where(is_cut_off, price, torch.minimum(slack, price))

@@ -70,7 +70,7 @@ class Subproblem:
 
     def _estimate(self, values: Tensor) -> Tensor:
         shifted = torch.addcmul(self.multipliers, self.penalties, values)
-        return shifted.clamp(min=self.problem.rows.floor)
+        return self.problem.rows.clamp(shifted)
 
     def _force(self, x: Tensor) -> Tensor:
         values, pull = self.problem.rows.linearize(x)

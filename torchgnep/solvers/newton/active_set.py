@@ -150,7 +150,7 @@ def _step(space: Workspace, state: _State, going: Tensor) -> tuple[_State, Tenso
         # A step along a ball leaves it, which must not revive a price that has gone.
         is_gone = state.free & (u < space.conditions.lower)
         is_gone[:, : space.conditions.n] = False
-        w, free = w.masked_fill(is_gone, 0), free & ~is_gone
+        w, free = torch.where(is_gone, space.conditions.lower, w), free & ~is_gone
     w = torch.where(going, w, state.w)
     if space.is_fitted(at) and space.conditions.problem.rows.is_linear:
         reached, w = w, restrained(space, at, w, state.pace.stretch <= 1)
@@ -234,4 +234,6 @@ def _projected(space: Workspace, u: Tensor) -> tuple[Tensor, Tensor]:
     # A multiplier of 0 is pinned, as its row is slack; a variable on its bound is not.
     free = (u >= lower) & (u <= upper) & (lower < upper)
     free[:, n:] = w[:, n:] > lower[:, n:]
+    if conditions.problem.rows.cap is not None:
+        free[:, n:] &= w[:, n:] < upper[:, n:]
     return w, free

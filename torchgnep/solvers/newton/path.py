@@ -127,7 +127,7 @@ class PathPoint(PerSample):
         )
         is_price = lower == 0
         is_price[:, :n] = is_price[:, conditions.parts] = False
-        w = torch.where(is_price, (weight / slack) * free, w)
+        w = torch.where(is_price, (weight / slack).fmin(upper / 2) * free, w)
 
         gaps = [w - lower] + [upper - w] * bool(upper.isfinite().any())
         gap = torch.stack(gaps, 1)

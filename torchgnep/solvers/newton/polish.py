@@ -156,7 +156,7 @@ class Polish(PerSample):
         x, room = problem.split(z)[0], _FAR * scale.reach
         if not (is_far := (largest(x) > room) & (problem.m > 0)).any():
             return is_far
-        violation = problem.rows.values(x).clamp(min=problem.rows.floor)
+        violation = problem.rows.violation(problem.rows.values(x))
         # Rounding may hide as much.
         blur = torch.finfo(x.dtype).eps * largest(x)
         distance = largest(violation * problem.split(scale.row_factor)[1])
@@ -187,9 +187,7 @@ class Polish(PerSample):
         conditions = Conditions(relaxed)
         conditions.compliance = weights.to(conditions.dtype).reciprocal()
         space = self._workspace(self._linearizer.of(conditions), estimate, None)
-        z = problem.join(
-            x, (weights * problem.rows.values(x)).clamp(min=problem.rows.floor)
-        )
+        z = problem.join(x, weights * problem.rows.violation(problem.rows.values(x)))
         w = conditions.extended(z, relaxed.operator(z))
         # To the last digit: the proof needs forces that cancel almost exactly.
         space.tol, space.trusts_one_step = 1e-2 * self._tol, False
@@ -220,9 +218,6 @@ def _without_costs(problem: Problem) -> Problem:
     relaxed.field = AffineField(GameMatrix(nothing), zeros)
     relaxed.is_affine = problem.rows.is_linear
     relaxed.has_costs = False
-    relaxed.region, relaxed.rows = copy.copy(problem.region), copy.copy(problem.rows)
+    relaxed.region, relaxed.rows = copy.copy(problem.region), problem.rows.feasibility()
     relaxed.region.temperature = None
-    relaxed.rows.groups = [copy.copy(group) for group in problem.rows.groups]
-    for group in relaxed.rows.groups:
-        group.weights = None
     return relaxed

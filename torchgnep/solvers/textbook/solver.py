@@ -65,6 +65,7 @@ class TextbookSolver(Solver):
     def _solve(
         self, game: Game, start: Point | None, monitors: list[Monitor], budget: Budget
     ) -> tuple[Solution, str]:
+        _check_published(game)
         problem = Problem(game)
         check_names(problem, self._settings)
         rewriting = Rewriting(
@@ -94,3 +95,18 @@ class TextbookSolver(Solver):
             f"{k}={v!r}" for k, v in vars(self._settings).items() if v != paper[k]
         ]
         return ", ".join(["AMPAL" if self._keeps_multipliers else "AMPQP", *changed])
+
+
+def _check_published(game: Game) -> None:
+    """Refuse what the paper's algorithms have no step for."""
+    for name, constraint in game.constraints.items():
+        if constraint.soft is not None:
+            raise ValueError(
+                f"Constraint {name!r} is soft, but the textbook solvers do not cap "
+                "multipliers. Use AMPAL() or AMPQP()."
+            )
+        if not constraint.shared:
+            raise ValueError(
+                f"Constraint {name!r} has shared=False, which the textbook solvers do "
+                "not take. Pass them per_player=True instead, or use AMPAL()."
+            )

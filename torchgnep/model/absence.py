@@ -1,0 +1,151 @@
+"""Populations of which some members are absent.
+
+An absent member's domain is the point 0, and ``Profile`` keeps it out of every total.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from torchgnep.model.data import Data, fits, shape_of
+from torchgnep.model.domains import Ball, Box, Budget, Domain, Simplex
+from torchgnep.model.profile import Profile, along
+
+# What NaN padding is read as. Unlike 0, it can be divided by and has a logarithm.
+_FILLER = 1.0
+
+
+def masked_domain(
+    domain: Domain | None, mask: Tensor, shape: tuple[int, ...]
+) -> Domain:
+    """Return ``domain``, but with the point 0 for absent members.
+
+    ``mask`` is ``(*batch_shape, count)``, and ``shape`` that of one member's variable.
+    """
+    present = mask.reshape(*mask.shape, *[1] * len(shape))
+    if domain is None or type(domain) is Box:
+        box = Box() if domain is None else domain
+        return Box(_zeroed(box.lower, present), _zeroed(box.upper, present))
+    is_scalable = type(domain) in (Simplex, Budget, Ball)
+    if not is_scalable or getattr(domain, "allowed", None) is not None:
+        return _Masked(domain, present)
+    assert isinstance(domain, Simplex | Budget | Ball)
+    lacks_axis = fits(shape_of(domain._size), (*mask.shape, *shape[:-1]))
+    size = _zeroed(domain._size, present[..., 0] if lacks_axis else present)
+    if isinstance(domain, Ball):
+        return Ball(size, _zeroed(domain.center, present))
+    return type(domain)(size)
+
+
+class _Numbers(np.ndarray):
+    """Plain numbers, kept exactly. Unlike a float64 array, they widen no game."""
+
+    _array_dtype = np.dtype(np.float32)
+
+
+def _zeroed(value: Data, present: Tensor) -> Data:
+    """Return ``value`` where ``present``, else 0, with no new say in the dtype."""
+    if isinstance(value, Tensor):
+        return value.where(present.to(value.device), 0)
+    zeroed = np.where(present.cpu().numpy(), value, 0)
+    return zeroed if isinstance(value, np.ndarray) else zeroed.view(_Numbers)
+
+
+class _Masked(Domain):
+    """A domain that has no size at which it is the point 0."""
+
+    def __init__(self, domain: Domain, present: Tensor) -> None:
+        self._domain, self._present = domain, present
+
+    def _kept(self, x: Tensor) -> Tensor:
+        return x.where(self._present.to(x.device), 0)
+
+    def project(self, x: Tensor) -> Tensor:
+        return self._kept(self._domain.project(self._kept(x)))
+
+    def _prox(self, x: Tensor, step: Tensor) -> Tensor:
+        return self._kept(self._domain._prox(self._kept(x), step))
+
+    def _own_cost(self, x: Tensor) -> Tensor | None:
+        cost = self._domain._own_cost(x)
+        return None if cost is None else self._kept(cost)
+
+
+class Unpadded:
+    """A callback that does not see the NaN with which absent members' data is padded.
+
+    Masking its result would not do: autograd multiplies that NaN by 0, and adds the
+    product to the gradient of all that the members have in common.
+    """
+
+    def __init__(
+        self, callback: Callable[[Profile], Tensor], masks: Iterable[Tensor]
+    ) -> None:
+        self._callback, self._masks = callback, list(masks)
+        self._padded: list[tuple[Tensor, Tensor]] | None = None
+
+    def __call__(self, x: Profile) -> Tensor:
+        """Call it. The first call finds the captured tensors that are padded."""
+        if self._padded is None:
+            with _Operands({}) as survey:
+                self._callback(x)
+            found = [(t, _padding(t, self._masks)) for t in survey.captured.values()]
+            self._padded = [(t, places) for t, places in found if places is not None]
+        if not self._padded:
+            return self._callback(x)
+        with _Operands({id(t): t.masked_fill(p, _FILLER) for t, p in self._padded}):
+            return self._callback(x)
+
+
+def _padding(data: Tensor, masks: list[Tensor]) -> Tensor | None:
+    """Return where ``data`` has NaN for an absent member, if it has any."""
+    is_plain = data.layout == torch.strided and data.is_floating_point()
+    if not is_plain or not (is_nan := data.isnan()).any():
+        return None
+    places = torch.zeros_like(is_nan)
+    for mask in masks:
+        *batch, count = mask.shape
+        absent, first = ~mask.to(data.device), len(batch)
+        if list(data.shape[:first]) != batch or count not in data.shape[first:]:
+            absent, first = absent.reshape(-1, count).all(0), 0
+        axes = [a for a in range(first, data.dim()) if data.shape[a] == count]
+        for axis in axes:
+            gap = [1] * (axis - first)
+            own = along(absent.reshape(*absent.shape[:-1], *gap, count), data)
+            # A later axis may have this length by chance, and its NaN be a true one.
+            if axis == axes[0] or (is_nan | ~own).all():
+                places |= is_nan & own
+    return places if places.any() else None
+
+
+class _Operands(TorchFunctionMode):
+    """Replaces operands by their ids, and notes those that no operation has made."""
+
+    def __init__(self, replacements: dict[int, Tensor]) -> None:
+        super().__init__()
+        self._replacements = replacements
+        self.captured: dict[int, Tensor] = {}
+        self._made: dict[int, Any] = {}
+
+    def _operand(self, tensor: Tensor) -> Tensor:
+        if id(tensor) not in self._made:
+            self.captured[id(tensor)] = tensor
+        return self._replacements.get(id(tensor), tensor)
+
+    def __torch_function__(
+        self,
+        func: Callable[..., Any],
+        types: Any,
+        args: tuple[Any, ...] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> Any:
+        args, options = tree_map_only(Tensor, self._operand, (args, kwargs or {}))
+        result = func(*args, **options)
+        if not self._replacements:
+            self._made.update((id(part), part) for part in tree_leaves(result))
+        return result

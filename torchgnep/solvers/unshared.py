@@ -1,0 +1,219 @@
+"""Chooses among the equilibria of a game whose players have their own multipliers.
+
+The choice is that of the shares (see ``problem.shares``). The start suggests some. The
+more uneven they are, the less monotone the game is, so they get a short trial, and give
+way to more even ones. Equal shares, which give the variational equilibrium, get the
+whole budget.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchgnep.linalg.matrices import SparseMatrix, take
+from torchgnep.model.constraints import Constraint, Equality, Inequality
+from torchgnep.model.game import Game
+from torchgnep.model.players import Player
+from torchgnep.model.profile import Profile
+from torchgnep.model.solution import Solution
+from torchgnep.model.status import Status
+from torchgnep.problem.conditions import Conditions
+from torchgnep.problem.linearization import Linearizer
+from torchgnep.problem.measurement import measure
+from torchgnep.problem.own_hessian import Owners
+from torchgnep.problem.problem import Problem
+from torchgnep.problem.shares import condensed, of_all_owners, own_copies, stated_shape
+from torchgnep.solvers.budget import Budget
+from torchgnep.solvers.compilation import unchanged
+from torchgnep.solvers.outer import Loop, Outcome
+from torchgnep.solvers.start import Point, Start, _expand, defined_start
+
+Run = Callable[[Linearizer, Start, Loop], Outcome]
+
+# A trial has this many iterations: enough for three of Newton's attempts.
+_TRIAL = 100
+# How much of their unevenness the shares keep in each round, with and without a start.
+_FROM_A_START, _FROM_NOTHING = (1.0, 0.5, 0.0), (0.0, 1.0)
+# The fit's step is this many times a safe one, so that it reaches rows far away too.
+_LONG = 30.0
+# The columns of ``Outcome.counts`` that each run begins anew.
+_PER_RUN = [0, 1, 3]
+
+
+@dataclass
+class _Suggestion:
+    """The shares by constraint, a start for them, and whether the data had a say."""
+
+    shares: dict[str, Tensor]
+    start: Start
+    is_fitted: bool = False
+
+
+def choose_equilibrium(
+    run: Run, given: Point | None, linearizer: Linearizer, start: Start, loop: Loop
+) -> Outcome:
+    """Return the outcome of ``run``, and leave its shares in the problem's rows."""
+    problem, even = linearizer.conditions.problem, linearizer.conditions.problem.rows
+    done = follows = torch.zeros_like(start.is_warm)
+    kept = {name: problem.template.new_ones(1, 1, 1) for name in even.unshared}
+    outcome = suggested = None
+    spent = 0
+    for unevenness in _FROM_NOTHING if given is None else _FROM_A_START:
+        problem.rows = even
+        if suggested is None and (unevenness or given is not None):
+            suggested = _recalled(problem, given, start) or _fitted(
+                run, linearizer, start, loop, given is not None
+            )
+        shares, first, own_loop = kept, start, loop
+        if suggested is not None and not suggested.is_fitted:
+            first = suggested.start
+        if unevenness:
+            assert suggested is not None
+            if all((own == 1).all() for own in suggested.shares.values()):
+                continue
+            shares = {
+                name: kept[name].where(done[..., None], 1 + unevenness * (own - 1))
+                for name, own in suggested.shares.items()
+            }
+            first, own_loop = suggested.start, _trial(loop)
+        if outcome is not None:
+            first = _resumed(problem, first, outcome, done)
+        problem.rows = even.with_shares(shares, problem.callbacks)
+        new = run(linearizer.of(Conditions(problem)), first, own_loop)
+        solved = new.status == Status.SOLVED
+        taken = ~done & (solved | (not unevenness))
+        new.counts[:, _PER_RUN] += spent
+        spent = new.counts[:, _PER_RUN]
+        outcome = new if outcome is None else outcome.merge(taken, new)
+        kept = {n: shares[n].where(taken[..., None], kept[n]) for n in kept}
+        follows = follows | (taken & bool(unevenness and suggested.is_fitted))  # type: ignore[union-attr]
+        done = done | solved | (taken & (new.status == Status.INFEASIBLE))
+        if done.all():
+            break
+    assert outcome is not None
+    problem.rows = even.with_shares(kept, problem.callbacks)
+    problem.rows.follows_start = follows if follows.any() else None
+    return outcome
+
+
+def _trial(loop: Loop) -> Loop:
+    budget = Budget(min(_TRIAL, loop.budget.max_iterations), None, 0.0)
+    budget._deadline = loop.budget._deadline
+    return replace(loop, budget=budget)
+
+
+def _resumed(problem: Problem, start: Start, outcome: Outcome, done: Tensor) -> Start:
+    """Let the samples that are ``done`` start at their answer."""
+    x, multipliers = problem.split(outcome.z)
+    return replace(
+        start,
+        x=x.where(done, start.x),
+        multipliers=multipliers.where(done, start.multipliers),
+        is_warm=start.is_warm | done,
+    )
+
+
+def _recalled(
+    problem: Problem, given: Point | None, start: Start
+) -> _Suggestion | None:
+    """Return the shares of an earlier solution, if it has all these multipliers."""
+    rows = problem.rows
+    if not isinstance(given, Solution) or set(rows.unshared) - set(given.multipliers):
+        return None
+    multipliers, shares = start.multipliers.clone(), {}
+    for name in rows.unshared:
+        value, axis = given.multipliers[name], given.status.dim()
+        if value.dim() == axis + len(rows.layout.shapes[name]):  # It was shared then.
+            value = value.unsqueeze(axis)
+        role = f"multiplier of {name!r} in the start"
+        value = _expand(value, stated_shape(problem, name), role, problem.template)
+        each = of_all_owners(problem, name, value).where(start.is_warm[..., None], 0)
+        multipliers[:, rows.layout.slices[name]], shares[name] = condensed(each)
+    start = replace(start, multipliers=rows.clamp(multipliers))
+    return _Suggestion(_if_hard(problem, shares), start)
+
+
+def _if_hard(problem: Problem, shares: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Keep soft rows even: once one is violated, everyone pays its full price."""
+    constraints = problem.game.constraints
+    return {
+        name: own if constraints[name].soft is None else torch.ones_like(own)
+        for name, own in shares.items()
+    }
+
+
+def _fitted(
+    run: Run, linearizer: Linearizer, start: Start, loop: Loop, has_room: bool
+) -> _Suggestion:
+    """Return the shares with which the players push against the rows at the start.
+
+    They are the multipliers of a gradient step, projected onto each owner's linearised
+    feasible set. At an equilibrium that step is zero, and they are exact. Unless it
+    ``has_room``, every row counts as tight.
+    """
+    problem, rows = linearizer.conditions.problem, linearizer.conditions.problem.rows
+    x, gradient = defined_start(problem, start.x)
+    if (copies := own_copies(problem, x)) is None or not len(copies[1]):
+        return _Suggestion({}, start)
+    A, row, owner = copies
+    z = problem.join(x, torch.zeros_like(start.multipliers))
+    operator = problem.operator(z)
+    step = _LONG * problem.split(measure(problem, z, operator).metric)[0]
+    room = problem.split(operator)[1].clamp(min=0) * (rows.floor == 0) * has_room
+    is_equality = rows.floor[row] < 0
+    game = _projection(problem, x, gradient, step, A, take(room, row), is_equality)
+    inner = Problem(game)
+    first = replace(start, x=x, multipliers=x.new_zeros(len(x), inner.m))
+    first.is_warm = torch.zeros_like(start.is_warm)
+    quiet = replace(_trial(loop), accelerate=unchanged, observe=None)
+    found = run(linearizer.of(Conditions(inner)), first, quiet)
+    prices = inner.split(found.z)[1].where(found.status == Status.SOLVED, 0)
+    order = is_equality.argsort(stable=True)
+    each = x.new_zeros(len(x), Owners(problem).count, problem.m)
+    each[:, owner[order], row[order]] = prices
+    multipliers, shares = condensed(each)
+    own = {name: shares[..., rows.layout.slices[name]] for name in rows.unshared}
+    warm = torch.ones_like(start.is_warm)
+    start = replace(start, x=x, multipliers=rows.clamp(multipliers), is_warm=warm)
+    return _Suggestion(_if_hard(problem, own), start, is_fitted=True)
+
+
+def _projection(
+    problem: Problem,
+    x: Tensor,
+    gradient: Tensor,
+    step: Tensor,
+    A: SparseMatrix,
+    room: Tensor,
+    is_equality: Tensor,
+) -> Game:
+    """Return the game of y with the force ``F + (y - x) / step``, and ``A (y - x)``."""
+    layout = problem.layout
+    here, forces, steps = (layout.split(v) for v in (x, gradient, step))
+
+    def force(name: str, y: Profile) -> Tensor:
+        return forces[name] + (y[name] - here[name]) / steps[name]
+
+    def rows(chosen: Tensor, y: Profile) -> Tensor:
+        values = take(A.product(y.flat.reshape(x.shape) - x) - room, chosen)
+        return values.reshape(*layout.batch_shape, len(chosen))
+
+    players = {
+        name: Player(layout.shapes[name], None, p.domain, gradient=partial(force, name))
+        for name, p in problem.game.players.items()
+    }
+    constraints: dict[str, Constraint] = {
+        kind.__name__: kind(partial(rows, chosen.nonzero()[:, 0]))
+        for kind, chosen in ((Inequality, ~is_equality), (Equality, is_equality))
+        if chosen.any()
+    }
+    return Game(
+        players,
+        constraints,
+        batch_shape=layout.batch_shape,
+        dtype=x.dtype,
+        device=x.device,
+    )
