@@ -22,6 +22,8 @@ DOMAINS = {
     "simplex": tg.Simplex,
     "budget": tg.Budget,
     "ball": lambda size: tg.Ball(size / 3, 1.0),
+    "capped": lambda size: tg.CappedSimplex(size, 0.9, 0.1),
+    "l1": lambda size: tg.L1Ball(size / 3, 1.0),
     "logit": lambda size: tg.LogitSimplex(0.5),
     "custom": lambda size: Orthant(),
 }

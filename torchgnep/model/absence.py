@@ -3,6 +3,7 @@
 An absent member's domain is the point 0, and ``Profile`` keeps it out of every total.
 """
 
+import copy
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -13,11 +14,14 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchgnep.model.data import Data, fits, shape_of
-from torchgnep.model.domains import Ball, Box, Budget, Domain, Simplex
+from torchgnep.model.domains import Ball, Box, Budget, Domain, Simplex, _LastAxisSet
+from torchgnep.model.polytopes import CappedSimplex, L1Ball
 from torchgnep.model.profile import Profile, along
 
 # What NaN padding is read as. Unlike 0, it can be divided by and has a logarithm.
 _FILLER = 1.0
+# The sets that are the point 0 if all their arguments are.
+_SCALABLE = (Simplex, Budget, Ball, CappedSimplex, L1Ball)
 
 
 def masked_domain(
@@ -31,15 +35,16 @@ def masked_domain(
     if domain is None or type(domain) is Box:
         box = Box() if domain is None else domain
         return Box(_zeroed(box.lower, present), _zeroed(box.upper, present))
-    is_scalable = type(domain) in (Simplex, Budget, Ball)
-    if not is_scalable or getattr(domain, "allowed", None) is not None:
+    if type(domain) not in _SCALABLE:
         return _Masked(domain, present)
-    assert isinstance(domain, Simplex | Budget | Ball)
+    assert isinstance(domain, _LastAxisSet)
+    point = copy.copy(domain)
     lacks_axis = fits(shape_of(domain._size), (*mask.shape, *shape[:-1]))
     size = _zeroed(domain._size, present[..., 0] if lacks_axis else present)
-    if isinstance(domain, Ball):
-        return Ball(size, _zeroed(domain.center, present))
-    return type(domain)(size)
+    setattr(point, domain._size_name, size)
+    for name in domain._entrywise:
+        setattr(point, name, _zeroed(getattr(domain, name), present))
+    return point
 
 
 class _Numbers(np.ndarray):
@@ -70,6 +75,9 @@ class _Masked(Domain):
 
     def _prox(self, x: Tensor, step: Tensor) -> Tensor:
         return self._kept(self._domain._prox(self._kept(x), step))
+
+    def _allowed(self, x: Tensor) -> Tensor | None:
+        return self._domain._allowed(x)
 
     def _own_cost(self, x: Tensor) -> Tensor | None:
         cost = self._domain._own_cost(x)
