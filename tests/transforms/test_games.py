@@ -1,5 +1,7 @@
 """Every place where a game holds a tensor, against ordinary solves one by one."""
 
+from functools import cache
+
 import pytest
 import torch
 from torch import nn
@@ -80,6 +82,11 @@ def ridge_regression(t):
     return tg.Game({"net": tg.Network(LINE, penalty)}, batch_shape=2)
 
 
+def lazy(t):
+    squares = cache(lambda: t.square())
+    return single(lambda x: (x["u"] - squares()).square().sum(), domain=tg.Box(0))
+
+
 GAMES = {
     "M": lambda t: quadratic(M + t.diag()),
     "batched q": lambda t: quadratic(M + t.diag(), -TARGETS),
@@ -111,6 +118,9 @@ GAMES = {
     "own gradient in the data": lambda t: single(
         gradient=lambda x: t.exp() * x["u"] - 1 - grad(potential)(t, x["u"])
     ),
+    "kept after the first call": lazy,
+    "capped": lambda t: nearest(tg.CappedSimplex(t + 0.5, t)),
+    "allowed": lambda t: nearest(tg.Simplex(t, allowed=t > t.min())),
     "network": ridge_regression,
     "matrix game": lambda t: tg.games.matrix_game(M * t, temperature=t[0]),
 }

@@ -11,7 +11,7 @@ from torchgnep.model.constraints import FunctionConstraint
 from torchgnep.model.domains import Domain
 from torchgnep.model.game import Game, QuadraticGame
 from torchgnep.model.solution import Solution
-from torchgnep.model.wrappers import functorch, untransformed
+from torchgnep.model.wrappers import checking_data, functorch, untransformed
 from torchgnep.problem.adapter import OtherDevice, Spy
 from torchgnep.problem.callbacks import Callbacks
 from torchgnep.problem.inspection import is_built_in
@@ -145,6 +145,8 @@ def _capture(
         finder.know(*known)
         return finder, call(_Returning(game, template, finder))
 
+    with checking_data():  # A callback may compute a tensor once, and then keep it.
+        watched()
     finder, result = watched()
     captured = finder.captured
     # What an inner transform returns looks captured too, but is new in each call.

@@ -73,7 +73,7 @@ def hide_axes(tensor: Tensor, levels: list[int]) -> Tensor:
     if not levels:
         return tensor
     if has_torch_function_unary(tensor):
-        return handle_torch_function(hide_axes, (tensor,), tensor, levels)  # type: ignore[no-any-return]
+        return handle_torch_function(hide_axes, (tensor,), tensor, levels)
     for level in levels:
         tensor = functorch._add_batch_dim(tensor, 0, level)
     return tensor
@@ -84,7 +84,7 @@ def show_axes(tensor: Tensor, levels: list[int], sizes: list[int]) -> Tensor:
     if not levels:
         return tensor
     if has_torch_function_unary(tensor):
-        return handle_torch_function(show_axes, (tensor,), tensor, levels, sizes)  # type: ignore[no-any-return]
+        return handle_torch_function(show_axes, (tensor,), tensor, levels, sizes)
     for level, size in zip(levels[::-1], sizes[::-1], strict=True):
         tensor = functorch._remove_batch_dim(tensor, level, size, 0)
     return tensor
@@ -108,7 +108,7 @@ class _DeepSwap(Swap):
         level = functorch.maybe_get_level(tensor)
         if level <= self._depth or id(tensor) in self.rows:
             return self.rows.get(id(tensor), tensor)
-        inner = functorch.get_unwrapped(tensor)
+        inner: Tensor = functorch.get_unwrapped(tensor)
         if (swapped := self._inside(inner)) is inner:
             return tensor
         if functorch.is_batchedtensor(tensor):

@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from torchgnep.model.data import Data, is_sparse, shape_of
+from torchgnep.model.data import Data, array_dtype, is_sparse, shape_of
 from torchgnep.transforms.levels import Unwrapped
 
 
@@ -19,7 +19,10 @@ class StandIns:
         self.sizes = tuple(axis.size for axis in plain.axes)
         self.depth = depth
         self._entries = {
-            id(tensor): (plain.tensors[k], [axis.has[k] for axis in plain.axes])
+            id(tensor): (
+                _as_free_as(tensor, plain.tensors[k]),
+                [axis.has[k] for axis in plain.axes],
+            )
             for k, tensor in enumerate(inputs)
         }
 
@@ -45,6 +48,15 @@ class StandIns:
         sizes = [size if own else 1 for size, own in zip(self.sizes, has, strict=True)]
         own = shape[sum(has) :]
         full = (*sizes, *(1,) * (dims - len(own)), *own)
-        if isinstance(plain, Tensor | np.ndarray):
+        if isinstance(plain, Tensor):
+            return _as_free_as(plain, plain.reshape(full))
+        if isinstance(plain, np.ndarray):
             return plain.reshape(full)
         return list(np.reshape(plain, full).tolist())
+
+
+def _as_free_as(original: Tensor, tensor: Tensor) -> Tensor:
+    """Return ``tensor``, with no say in the dtype if ``original`` has none."""
+    if (dtype := array_dtype(original)) is not None:
+        vars(tensor)["_array_dtype"] = dtype
+    return tensor

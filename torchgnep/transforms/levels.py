@@ -6,7 +6,7 @@ a vmapped axis is an ordinary leading one, the outermost vmap first.
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -86,7 +86,7 @@ def unwrapped(inputs: Sequence[Tensor]) -> Iterator[Unwrapped]:
     wanted, axes = [False] * len(tensors), list[Axis]()
     with ExitStack() as stack:
         while depth():
-            transform = retrieve_current_functorch_interpreter()
+            transform: Any = retrieve_current_functorch_interpreter()
             level, kind = transform.level(), transform.key().name
             if kind == "Vmap":
                 pairs = [functorch._unwrap_batched(t, level) for t in tensors]
@@ -94,7 +94,7 @@ def unwrapped(inputs: Sequence[Tensor]) -> Iterator[Unwrapped]:
                 if any(dim is not None for _, dim in pairs):
                     tensors, axis = _joined(
                         pairs, wanted, level, transform.batch_size()
-                    )  # type: ignore[attr-defined]
+                    )
                     axes.insert(0, axis)
             elif kind in ("Grad", "Jvp"):
                 wanted = _or_differentiated(wanted, tensors, level, kind)

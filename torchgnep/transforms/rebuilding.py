@@ -15,7 +15,7 @@ from torchgnep.model.solution import Solution
 from torchgnep.problem.inspection import is_built_in
 
 # From data, and the number of axes that it broadcasts against, batch included.
-Change = Callable[[Data, int | None], Data]
+Change = Callable[[Data, int | None], Any]
 
 # The axes after the batch, for the data of games, players and constraints by attribute.
 _OWN_AXES = {"M": 2, "q": 1, "A": 2, "b": 1, "weights": 0}

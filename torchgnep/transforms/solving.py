@@ -10,7 +10,6 @@ from typing import Any
 from torch import Tensor
 
 from torchgnep.differentiation.graph import leaves_of
-from torchgnep.model.constraints import FunctionConstraint
 from torchgnep.model.data import Data
 from torchgnep.model.game import Game
 from torchgnep.model.layout import Layout
@@ -88,8 +87,10 @@ def _plain_game(
     }
     for (kind, name), capture in captures.items():
         closure = Closure(capture, stand_ins)
-        owner = plain.constraints[name] if kind == "constraint" else plain.players[name]
-        if isinstance(owner, FunctionConstraint):
+        owner: Any = (plain.constraints if kind == "constraint" else plain.players)[
+            name
+        ]
+        if kind == "constraint":
             owner.fn = plain_callback(owner.fn, closure, game)
         elif kind == "domain":
             owner.domain = PlainDomain(owner.domain, closure)
