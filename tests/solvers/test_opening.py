@@ -14,6 +14,11 @@ from torchgnep.problem.problem import Problem
 SIZE, ROWS, BATCH = 20, 6, 16
 
 
+@pytest.fixture(autouse=True)
+def without_the_kernel(monkeypatch):
+    monkeypatch.setenv("TORCHGNEP_KERNEL", "0")
+
+
 def planted(kind, seed=0, length=1.0, force=1.0):
     """Return a game, its solution and its q. Some bounds and rows are active."""
     generator = torch.Generator().manual_seed(seed)

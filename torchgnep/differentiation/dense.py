@@ -41,6 +41,10 @@ class _Inverse:
     def __init__(self, data: Inequalities, found: Proposal, report: Report) -> None:
         self.data, self.found, self._report = data, found, report
         self._versions = self._current_versions()
+        # Now, since q may be changed in place before the backward pass.
+        bounds = data.lower, data.upper
+        if any(isinstance(v, Tensor) and v.requires_grad for v in bounds):
+            self.is_pushed_up = _force(data, found) < 0
 
     def _current_versions(self) -> tuple[int, int]:
         M, A = self.data.M, self.data.A
@@ -103,7 +107,7 @@ class _Solution(torch.autograd.Function):
                 if needs[0]:
                     M = _outer(q, found.x, data.M)
                 if needs[2] or needs[3]:
-                    lower, upper = _of_bounds(data, found, of_x, q, b)
+                    lower, upper = _of_bounds(inverse, of_x, q, b)
                 if needs[4]:
                     A = _outer(found.y, q, data.A) - _outer(b, found.x, data.A)
         # Autograd sums those of shared vectors over the batch.
@@ -137,15 +141,18 @@ def _times(rows: Tensor, matrix: Tensor) -> Tensor:
     return (rows[:, None] @ matrix.detach())[:, 0]
 
 
+def _force(data: Inequalities, found: Proposal) -> Tensor:
+    force = _times(found.x, data.M.mT) + data.q
+    return force if data.A is None else force + _times(found.y, data.A)
+
+
 def _of_bounds(
-    data: Inequalities, found: Proposal, of_x: Gradient, of_q: Tensor, of_b: Tensor
+    inverse: _Inverse, of_x: Gradient, of_q: Tensor, of_b: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return the gradients of the bounds: a variable that one holds moves with it."""
+    data, found, is_upper = inverse.data, inverse.found, inverse.is_pushed_up
     gradient = _times(of_q, data.M) + (0 if of_x is None else of_x)
-    force = _times(found.x, data.M.mT) + data.q
     if data.A is not None:
         gradient = gradient - _times(of_b, data.A)
-        force = force + _times(found.y, data.A)
     is_held = ~found.free[:, : gradient.shape[1]] & found.regular[:, None]
-    is_upper = force < 0
     return gradient.where(is_held & ~is_upper, 0), gradient.where(is_held & is_upper, 0)

@@ -15,6 +15,7 @@ from torchgnep.linalg.factors import (
     pivot_scale,
     sign_of_product,
 )
+from torchgnep.linalg.kernel.costs import MOST_FACTORED
 from torchgnep.linalg.matrices import DenseMatrix, Matrix
 
 # So many entries fit in a core's cache.
@@ -24,8 +25,6 @@ _LEAST_CUT_ENTRIES = 2**13
 # Dependent rows make a Schur complement singular once its sums have rounded the ridge
 # away. Growing its diagonal by this many rounding units keeps the pivots from 0.
 _ROUNDING_UNITS = 8
-# Larger matrices leave a core's cache, and are LAPACK's work.
-_MOST_COMPILED = 400
 
 
 @dataclass
@@ -129,7 +128,7 @@ class DenseLU(Factorizer):
     ) -> Factors:
         """See ``Factorizer.factor``."""
         values = matrix.dense()
-        if values.is_cpu and values.shape[-1] <= _MOST_COMPILED and kernel.is_enabled():
+        if values.is_cpu and values.shape[-1] <= MOST_FACTORED and kernel.is_enabled():
             return kernel.KernelLU.of(values, diagonal, free, scale)
         diagonal = diagonal + values.diagonal(0, 1, 2)
         scale = pivot_scale(scale, diagonal)

@@ -15,6 +15,8 @@ Data = Tensor | np.ndarray | float | Sequence[Any]
 
 def as_data(value: Data, role: str) -> Data:
     """Check that ``value`` is real data, and leave its dtype open until it is used."""
+    if isinstance(value, Tensor) and not value.is_complex():
+        return value
     if isinstance(value, Real):
         return float(value)
     if isinstance(value, list | tuple) and (tensors := list(_tensors_in(value))):
@@ -127,6 +129,8 @@ def shape_of(value: Data) -> tuple[int, ...]:
 
 def as_shape(shape: int | Sequence[int], role: str) -> tuple[int, ...]:
     """Return an int or a sequence of ints as a tuple."""
+    if type(shape) is int and shape >= 0:  # The abstract classes are slow to ask.
+        return (shape,)
     sizes = tuple(shape) if isinstance(shape, Sequence) else (shape,)
     if not all(isinstance(size, Integral) and int(size) >= 0 for size in sizes):
         raise ValueError(

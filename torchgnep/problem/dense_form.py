@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchgnep.linalg.kernel import Inequalities
+from torchgnep.linalg.kernel.costs import MOST_FACTORED
 from torchgnep.model.constraints import LinearEquality, LinearInequality
 from torchgnep.model.data import Data, fits, like
 from torchgnep.model.domains import Box, Budget, Domain, Simplex
@@ -18,6 +19,8 @@ from torchgnep.model.game import Game, QuadraticGame
 _LINEAR = (LinearInequality, LinearEquality)
 # A subclass may hold no memory of its own.
 _PLAIN_TENSORS = (Tensor, nn.Parameter)
+# Beside a batched constraint, the shared ones are copied for each sample.
+_MOST_COPIED = 2**25
 
 Vector = Tensor | float
 
@@ -40,10 +43,10 @@ class DenseForm:
 
     @classmethod
     def of(cls, game: Game) -> "DenseForm | None":
-        """Return the form of ``game``, or None if it has none."""
+        """Return the form of ``game``, or None if it has none or is too large."""
         if not isinstance(game, QuadraticGame) or not game._layout.batch:
             return None
-        given = _data_of(game)
+        given = _data_of(game) if game._layout.size <= MOST_FACTORED else None
         template = None if given is None else _template(game, given)
         return None if template is None else _Reader(game, template).form()
 
@@ -127,7 +130,7 @@ class _Reader:
     def __init__(self, game: QuadraticGame, template: Tensor) -> None:
         self._game, self._layout, self._template = game, game._layout, template
 
-    def form(self) -> DenseForm:
+    def form(self) -> DenseForm | None:
         game, n = self._game, self._layout.size
         blocks, limits, counts, kinds, places = [], [], [], b"", {}
         for name, constraint in game.constraints.items():
@@ -146,6 +149,12 @@ class _Reader:
                 kinds += bytes([isinstance(domain, Simplex)])
         if sets:
             blocks.append(self._sums(list(sets)))
+        shared = [block.numel() for block in blocks if block.dim() == 2]
+        if (
+            len(shared) < len(blocks)
+            and self._layout.batch * sum(shared) > _MOST_COPIED
+        ):
+            return None
         data = Inequalities(
             self._layout.batch,
             self._matrix(game.M, None),
@@ -158,10 +167,10 @@ class _Reader:
         return DenseForm(game, data, places, sets)
 
     def _tensor(self, value: Data) -> Tensor:
-        is_ready = isinstance(value, Tensor) and value.dtype is self._template.dtype
-        if is_ready and not value.is_inference():  # type: ignore[union-attr]
-            return value  # type: ignore[return-value]
-        return like(value, self._template)
+        template = self._template
+        if isinstance(value, Tensor) and value.dtype is template.dtype:
+            return like(value, template) if value.is_inference() else value
+        return like(value, template)
 
     def _flat(self, value: Tensor, shape: tuple[int, ...]) -> Tensor:
         """Return ``value`` in the ``shape`` of one sample, after any batch axis."""
@@ -204,12 +213,15 @@ class _Reader:
         uppers: list[Vector] = []
         sizes = list(self._layout.sizes.values())
         for player, size in zip(self._game.players.values(), sizes, strict=True):
-            domain, upper = player.domain, math.inf
+            domain = player.domain
+            upper: Data = math.inf
             lower: Data = -math.inf if domain is None else 0.0
             if isinstance(domain, Box):
-                lower, upper = domain.lower, domain.upper  # type: ignore[assignment]
+                lower, upper = domain.lower, domain.upper
             elif isinstance(domain, Simplex) and domain._mask is not None:
-                upper = torch.where(like(domain._mask, self._template) != 0, upper, 0)  # type: ignore[assignment]
+                upper = torch.where(
+                    like(domain._mask, self._template) != 0, math.inf, 0
+                )
             lowers.append(self._vector(lower, size))
             uppers.append(self._vector(upper, size))
         return self._joined_vectors(lowers, sizes), self._joined_vectors(uppers, sizes)

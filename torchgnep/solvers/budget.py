@@ -26,6 +26,10 @@ class Budget:
         self.products = _PRODUCTS_PER_STEP * self.newton_steps
         self._deadline = math.inf if time_limit is None else began + time_limit
 
+    def seconds_left(self) -> float:
+        """Return the time until the limit."""
+        return self._deadline - time.perf_counter()
+
     def is_late(self) -> bool:
         """Tell whether the time is up."""
         return time.perf_counter() > self._deadline

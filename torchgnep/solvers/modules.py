@@ -4,11 +4,14 @@ from typing import Any, ClassVar
 
 from torchgnep.differentiation.base import Differentiation
 from torchgnep.differentiation.implicit import Implicit
+from torchgnep.model.game import Game
 from torchgnep.problem.linearization import Linearizer, LinearSolverName
 from torchgnep.problem.precision import TOLERANCE
 from torchgnep.solvers.adaptive import AdaptiveSchedule, Settings
+from torchgnep.solvers.budget import Budget
 from torchgnep.solvers.outer import Loop, Outcome
 from torchgnep.solvers.reporting import OnFailure
+from torchgnep.solvers.shortcut import Shortcut
 from torchgnep.solvers.solver import Monitors, Solver
 from torchgnep.solvers.start import Start
 from torchgnep.solvers.textbook.solver import TextbookSolver
@@ -92,6 +95,11 @@ class _AdaptiveSolver(Solver):
                 iterates, as the listing of Algorithm 2 does, instead of the last.
         """
         return TextbookSolver(cls._keeps_multipliers, **options)
+
+    def _shortcut(self, game: Game, budget: Budget) -> Shortcut | None:
+        is_first_order = type(self.backward) is Implicit and self.backward.order == 1
+        is_usual = self.polish and is_first_order and self.linear_solver != "krylov"
+        return Shortcut.of(game, self.tol, budget) if is_usual else None
 
     def _outcome(self, linearizer: Linearizer, start: Start, loop: Loop) -> Outcome:
         tol = self.tol or TOLERANCE[start.x.dtype]

@@ -28,9 +28,11 @@ from torchgnep.problem.problem import Problem
 from torchgnep.problem.shares import named_multipliers
 from torchgnep.solvers.budget import Budget
 from torchgnep.solvers.compilation import Compiler, unchanged
+from torchgnep.solvers.handover import Causes
 from torchgnep.solvers.isolation import isolated
 from torchgnep.solvers.outer import Loop, Outcome
 from torchgnep.solvers.reporting import BackwardReport, OnFailure, complain
+from torchgnep.solvers.shortcut import Observe, Result, Shortcut
 from torchgnep.solvers.start import Point, Start, read_start
 from torchgnep.solvers.unshared import choose_equilibrium
 from torchgnep.transforms.levels import is_transforming
@@ -123,24 +125,39 @@ class Solver(nn.Module, ABC):
                 started.append(monitor)
             with isolated():
                 budget = Budget(self.max_iterations, self.time_limit, began)
-                solution, complaint = self._solve(game, start, monitors, budget)
+                observe = partial(_broadcast, monitors) if monitors else None
+                report = BackwardReport(self.on_failure, monitors, game.batch_shape)
+                if shortcut := self._shortcut(game, budget):
+                    solution, causes = shortcut.solve(
+                        start, observe, report, self._solve
+                    )
+                else:
+                    solution, causes = self._solve(game, start, budget, observe, report)
         finally:
             for monitor in started:
                 observed = None if solution is None else solution.detach()
                 monitor.on_end(observed, time.perf_counter() - began)
-        if complaint:
-            complain(self.on_failure, complaint)
+        if causes is not None:
+            complain(self.on_failure, describe_failures(solution.status, causes))
         return solution
 
+    def _shortcut(self, game: Game, budget: Budget) -> Shortcut | None:
+        """Return the kernel's solve, if it suits this game and these settings."""
+        return None
+
     def _solve(
-        self, game: Game, start: Point | None, monitors: list[Monitor], budget: Budget
-    ) -> tuple[Solution, str]:
-        """Return the solution, and what to tell of its failures."""
+        self,
+        game: Game,
+        start: Point | Start | None,
+        budget: Budget,
+        observe: Observe,
+        report: BackwardReport,
+    ) -> Result:
+        """Return the solution, and the causes of its failures if they are told."""
         problem = Problem(game)
         check_affordable(self.linear_solver, problem)
         accelerate = Compiler(problem.work) if self.compiled else unchanged
         linearizer = Linearizer(Conditions(problem), self.linear_solver, accelerate)
-        observe = partial(_broadcast, monitors) if monitors else None
         with torch.no_grad():
             first, outcome = read_start(problem, start), Outcome.empty(problem)
             if problem.batch:
@@ -151,16 +168,15 @@ class Solver(nn.Module, ABC):
             del first
             problem.audit_answer(problem.split(outcome.z)[0])
             is_told = self.on_failure != "ignore" and outcome.status.any()
-            complaint = _complaint(problem, outcome, budget) if is_told else ""
+            causes = _causes(problem, outcome, budget) if is_told else None
         z = outcome.z
         if torch.is_grad_enabled():
-            report = BackwardReport(self.on_failure, monitors, game.batch_shape)
             solved = outcome.status == Status.SOLVED
             z = attach(self.backward, linearizer, z, solved, outcome.scale, report)
-        return _solution(problem, outcome, z), complaint
+        return _solution(problem, outcome, z), causes
 
 
-def _complaint(problem: Problem, outcome: Outcome, budget: Budget) -> str:
+def _causes(problem: Problem, outcome: Outcome, budget: Budget) -> Causes:
     causes, iterations = [], outcome.counts[:, 1:2]
     if (failed := outcome.status == Status.ITERATION_LIMIT).any():
         causes = likely_causes(
@@ -171,7 +187,7 @@ def _complaint(problem: Problem, outcome: Outcome, budget: Budget) -> str:
             budget.max_iterations,
             failed,
         )
-    return describe_failures(outcome.status.reshape(problem.layout.batch_shape), causes)
+    return causes
 
 
 def _solution(problem: Problem, outcome: Outcome, z: Tensor) -> Solution:

@@ -31,8 +31,10 @@ class Start:
     is_warm: Tensor
 
 
-def read_start(problem: Problem, start: Point | None) -> Start:
+def read_start(problem: Problem, start: Point | Start | None) -> Start:
     """Flatten what the user passed as ``start``. No gradient flows into it."""
+    if isinstance(start, Start):
+        return start
     template, batch = problem.template, problem.batch
     multipliers = template.new_zeros(batch, problem.m)
     step_sizes = template.new_ones(batch, 3)

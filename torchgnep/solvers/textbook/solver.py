@@ -8,13 +8,12 @@ import torch
 from torchgnep.differentiation.base import Differentiation
 from torchgnep.differentiation.implicit import Implicit
 from torchgnep.model.game import Game
-from torchgnep.model.solution import Solution
-from torchgnep.monitors.base import Monitor
 from torchgnep.problem.linearization import Linearizer, LinearSolverName
 from torchgnep.problem.problem import Problem
 from torchgnep.solvers.budget import Budget
 from torchgnep.solvers.outer import Loop, Outcome
-from torchgnep.solvers.reporting import OnFailure
+from torchgnep.solvers.reporting import BackwardReport, OnFailure
+from torchgnep.solvers.shortcut import Observe, Result
 from torchgnep.solvers.solver import Monitors, Solver
 from torchgnep.solvers.start import Point, Start, defined_start
 from torchgnep.solvers.textbook.penalties import check_names, is_per_player
@@ -63,8 +62,13 @@ class TextbookSolver(Solver):
         self._keeps_multipliers = keeps_multipliers
 
     def _solve(
-        self, game: Game, start: Point | None, monitors: list[Monitor], budget: Budget
-    ) -> tuple[Solution, str]:
+        self,
+        game: Game,
+        start: Point | Start | None,
+        budget: Budget,
+        observe: Observe,
+        report: BackwardReport,
+    ) -> Result:
         _check_published(game)
         problem = Problem(game)
         check_names(problem, self._settings)
@@ -78,9 +82,11 @@ class TextbookSolver(Solver):
                 zeros = problem.template.new_zeros(problem.batch, problem.n)
                 x = defined_start(problem, zeros)[0]
             start = x.reshape(*game.batch_shape, problem.n)
-        solution, complaint = super()._solve(rewriting.game, start, monitors, budget)
+        solution, causes = super()._solve(
+            rewriting.game, start, budget, observe, report
+        )
         solution.multipliers = rewriting.multipliers(solution.multipliers)
-        return solution, complaint
+        return solution, causes
 
     def _outcome(self, linearizer: Linearizer, start: Start, loop: Loop) -> Outcome:
         problem = linearizer.conditions.problem
