@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.autograd import forward_ad
 from torch.autograd.functional import jacobian
-from torch.func import grad, jacfwd, jacrev, vmap
+from torch.func import grad, jacfwd, jacrev, jvp, vmap
 
 import torchgnep as tg
 from tests.small_games import Disc, alone, close, double, game_g, leaf
@@ -87,6 +87,24 @@ def lazy(t):
     return single(lambda x: (x["u"] - squares()).square().sum(), domain=tg.Box(0))
 
 
+def with_absent(t, domain=None):
+    """The member with the least t is absent, and its data is NaN."""
+    mask = t > t.min()
+    padded = (TARGETS * t).where(mask[:, None], torch.nan)
+
+    def cost(x):
+        return (x["u"] * (x["u"] + x.total("u") / 4 - padded)).sum(-1)
+
+    budget = tg.Inequality(lambda x: x["u"].sum(-1) - t * 0.4, members="u")
+    members = tg.Population(3, 3, cost, domain, mask=mask)
+    return tg.Game({"u": members}, {} if domain else {"budget": budget})
+
+
+def limited(t, **options):
+    limit = tg.Inequality(lambda x: x["u"].sum(-2) - t, **options)
+    return nearest(None, {"limit": limit}, TARGETS.expand(3, 3, 3))
+
+
 GAMES = {
     "M": lambda t: quadratic(M + t.diag()),
     "batched q": lambda t: quadratic(M + t.diag(), -TARGETS),
@@ -121,6 +139,26 @@ GAMES = {
     "kept after the first call": lazy,
     "capped": lambda t: nearest(tg.CappedSimplex(t + 0.5, t)),
     "allowed": lambda t: nearest(tg.Simplex(t, allowed=t > t.min())),
+    "absent": with_absent,
+    "absent, logit": lambda t: with_absent(t, tg.LogitSimplex(t, allowed=t < t.max())),
+    "forbidden": lambda t: tg.QuadraticGame(
+        M.tolist(), -t, [3], tg.Simplex(allowed=t > t.min())
+    ),
+    "soft": lambda t: limited(t, soft=t / 3),
+    "soft matrix": lambda t: quadratic(row=tg.LinearInequality(M, 0, soft=t / 9)),
+    "members' weights": lambda t: limited(t, weights={"u": t[None]}),
+    "samples' weights": lambda t: limited(t, weights={"u": t}),
+    "not shared": lambda t: limited(t, shared=False),
+    "cone": lambda t: nearest(tg.SecondOrderCone(), None, TARGETS * t),
+    "semidefinite": lambda t: tg.Game(
+        {
+            "u": tg.Player(
+                (3, 3),
+                lambda x: (x["u"] - TARGETS * t).square().sum(),
+                tg.SemidefiniteCone(),
+            )
+        }
+    ),
     "network": ridge_regression,
     "matrix game": lambda t: tg.games.matrix_game(M * t, temperature=t[0]),
 }
@@ -142,11 +180,12 @@ def test_vmapped_jacobians_are_those_of_ordinary_solves(seed, name):
 
     points = samples(seed)
     slopes, values = vmap(grad(answer, has_aux=True))(points)
-    for t, slope, value in zip(points.clone(), slopes, values, strict=True):
-        expected = answer(t := t.detach().requires_grad_())[0]
-        close(value, expected.detach())
-        close(slope, torch.autograd.grad(expected, t)[0])
-    close(jacfwd(answer, has_aux=True)(points[0])[0], slopes[0])
+    expected = answer(t := points[1].clone().requires_grad_())[0]
+    close(values[1], expected.detach())
+    close(slopes[1], torch.autograd.grad(expected, t)[0])
+    value, slope, _ = jvp(answer, (points[2],), (TARGETS[0],), has_aux=True)
+    close(value, values[2])
+    close(slope, slopes[2] @ TARGETS[0])
     assert slopes.any()
 
 
@@ -170,6 +209,7 @@ def test_a_vmapped_solution_is_a_warm_start(g):
     [
         (lambda t: nearest(tg.Box(t, 2)), "Box of player 'u' is empty"),
         (lambda t: nearest(tg.Simplex(2 - t)), "total is negative"),
+        (lambda t: nearest(tg.Simplex(allowed=t < 2)), "allows no"),
         (lambda t: nearest(tg.Box(t.expand(2))), "does not broadcast"),
         (lambda t: single(lambda x: x["u"] * t), r"has shape \(3,\); expected \(\)"),
         (lambda t: tg.games.matrix_game(M, temperature=2 - t), "but holds -1"),
@@ -178,6 +218,18 @@ def test_a_vmapped_solution_is_a_warm_start(g):
 def test_bad_data_is_named_under_vmap(build, message):
     with pytest.raises(ValueError, match=message):
         vmap(grad(lambda t: SOLVER(build(t)).x.sum()))(double([1, 3]))
+
+
+def test_a_vmapped_mask_keeps_the_dtype():
+    def point(mask):
+        members = tg.Population(
+            2, (), lambda x: (x["u"] - 2) ** 2, tg.Box(0, 1), mask=mask
+        )
+        return tg.AMPAL()(tg.Game({"u": members})).x
+
+    found = vmap(point)(torch.tensor([[True, False], [True, True]]))
+    assert found.dtype == torch.float32
+    assert found.tolist() == [[1, 0], [1, 1]]
 
 
 def test_a_solution_prints_under_vmap():

@@ -17,6 +17,7 @@ from torchgnep.model.data import Data, fits, shape_of
 from torchgnep.model.domains import Ball, Box, Budget, Domain, Simplex, _LastAxisSet
 from torchgnep.model.polytopes import CappedSimplex, L1Ball
 from torchgnep.model.profile import Profile, along
+from torchgnep.model.wrappers import is_wrapped, zeroed
 
 # What NaN padding is read as. Unlike 0, it can be divided by and has a logarithm.
 _FILLER = 1.0
@@ -55,10 +56,10 @@ class _Numbers(np.ndarray):
 
 def _zeroed(value: Data, present: Tensor) -> Data:
     """Return ``value`` where ``present``, else 0, with no new say in the dtype."""
-    if isinstance(value, Tensor):
-        return value.where(present.to(value.device), 0)
-    zeroed = np.where(present.cpu().numpy(), value, 0)
-    return zeroed if isinstance(value, np.ndarray) else zeroed.view(_Numbers)
+    if isinstance(value, Tensor) or is_wrapped(present):
+        return zeroed(value, present)
+    array = np.where(present.cpu().numpy(), value, 0)
+    return array if isinstance(value, np.ndarray) else array.view(_Numbers)
 
 
 class _Masked(Domain):
@@ -127,7 +128,7 @@ def _padding(data: Tensor, masks: list[Tensor]) -> Tensor | None:
             own = along(absent.reshape(*absent.shape[:-1], *gap, count), data)
             # A later axis may have this length by chance, and its NaN be a true one.
             if axis == axes[0] or (is_nan | ~own).all():
-                places |= is_nan & own
+                places = places | (is_nan & own)
     return places if places.any() else None
 
 

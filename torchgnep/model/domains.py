@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchgnep.model import projections
 from torchgnep.model.data import Data, as_data, exact, fits, like, shape_of
+from torchgnep.model.wrappers import all_samples
 
 
 class Domain(ABC):
@@ -275,7 +276,7 @@ def as_mask(value: Data, role: str) -> Data:
     if isinstance(mask, Tensor) and mask.dtype == torch.bool:
         return mask
     numbers = exact(mask)
-    if ((numbers != 0) & (numbers != 1)).any():
+    if all_samples((numbers != 0) & (numbers != 1)).any():
         raise ValueError(
             f"The mask {role} holds numbers other than 0 and 1. Pass booleans, true "
             "for the actions that may be played."

@@ -29,8 +29,8 @@ from torchgnep.model.module_call import FlatModule
 from torchgnep.model.network import Network
 from torchgnep.model.players import Player, Population
 from torchgnep.model.profile import Profile
-from torchgnep.model.wrappers import checking_data
 from torchgnep.model.quadratic import pseudo_gradient
+from torchgnep.model.wrappers import checking_data
 
 
 class Game:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchgnep.model.data import Data, exact, fits, is_sparse, shape_of, triplets
 from torchgnep.model.domains import Domain
+from torchgnep.model.wrappers import all_samples, is_wrapped, zeroed
 
 
 def without_forbidden(
@@ -49,15 +50,15 @@ def _matrix(M: Data, allowed: Tensor) -> Data:
         return masked
     if len(shape_of(M)) == 2:
         M = _kept(M, anywhere[:, None] & anywhere)
-        if exact(M).isfinite().all():
+        if all_samples(exact(M)).isfinite().all():
             return M
     return _kept(M, allowed[..., :, None] & allowed[..., None, :])
 
 
 def _kept(value: Data, mask: Tensor) -> Data:
     """Return ``value`` where ``mask`` is true, else 0, as the same kind of data."""
-    if isinstance(value, Tensor):
-        return value.where(mask.to(value.device), 0)
+    if isinstance(value, Tensor) or is_wrapped(mask):
+        return zeroed(value, mask)
     array = np.asarray(value)
     kept = np.where(mask.numpy(), array, array.dtype.type(0))
     return kept if isinstance(value, np.ndarray) else list(kept.tolist())

@@ -4,11 +4,14 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
+
+from torchgnep.model.data import Data, array_dtype
 
 # PyTorch has no public way to ask about transforms, or to step outside of them.
 functorch: Any = torch._C._functorch
@@ -42,6 +45,23 @@ def all_samples(tensor: Tensor) -> Tensor:
         return plain.movedim(outer + functorch.maybe_get_bdim(tensor), outer)
 
 
+def is_wrapped(tensor: Tensor) -> bool:
+    """Tell whether a transform follows ``tensor``, which NumPy then cannot read."""
+    return bool(functorch.is_functorch_wrapped_tensor(tensor))
+
+
+def zeroed(value: Data, mask: Tensor) -> Tensor:
+    """Return ``value`` where ``mask`` is true, else 0, with no new say in the dtype."""
+    dtype = array_dtype(value)
+    if not isinstance(value, Tensor):
+        dtype = dtype or np.dtype(np.float32)
+        value = torch.as_tensor(np.asarray(value), dtype=torch.float64, device="cpu")
+    result = value.where(mask.to(value.device), 0)
+    if dtype is not None:
+        vars(result)["_array_dtype"] = dtype
+    return result
+
+
 def has_tangent(tensor: Tensor) -> bool:
     """Tell whether forward mode follows ``tensor`` at the present level."""
     if forward_ad._current_level < 0 or functorch.is_batchedtensor(tensor):
@@ -63,7 +83,7 @@ def checking_data() -> AbstractContextManager[Any]:
 
 
 class _AnySample(TorchFunctionMode):
-    """Takes a vmapped condition as true if it holds for any sample."""
+    """Extends ``any()`` and ``all()`` over vmapped axes; ``bool`` means any."""
 
     def __torch_function__(
         self,
@@ -72,6 +92,9 @@ class _AnySample(TorchFunctionMode):
         args: tuple[Any, ...] = (),
         kwargs: dict[str, Any] | None = None,
     ) -> Any:
-        if getattr(func, "__name__", "") == "__bool__":
+        name = getattr(func, "__name__", "")
+        if name == "__bool__":
             return bool(all_samples(args[0]).any())
+        if name in ("any", "all") and len(args) == 1 and not kwargs:
+            return func(all_samples(args[0]))
         return func(*args, **(kwargs or {}))

@@ -89,7 +89,7 @@ def is_box(domain: Domain | None) -> bool:
 
 def is_built_in(domain: Domain | None) -> bool:
     """Tell whether ``domain`` is one of ours, and no subclass of the user's."""
-    return type(domain).__module__.startswith("torchgnep.")
+    return type(domain).__module__.startswith("torchgnep.model.")
 
 
 def noise(size: int, seed: int, template: Tensor) -> Tensor:

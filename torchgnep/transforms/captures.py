@@ -8,15 +8,14 @@ import torch
 from torch import Tensor
 
 from torchgnep.model.constraints import FunctionConstraint
-from torchgnep.model.domains import Domain
 from torchgnep.model.game import Game, QuadraticGame
 from torchgnep.model.solution import Solution
 from torchgnep.model.wrappers import checking_data, functorch, untransformed
 from torchgnep.problem.adapter import OtherDevice, Spy
 from torchgnep.problem.callbacks import Callbacks
-from torchgnep.problem.inspection import is_built_in
 from torchgnep.problem.settings import EAGER
 from torchgnep.transforms.levels import depth, first_sample, is_followed
+from torchgnep.transforms.rebuilding import is_custom
 
 
 class Capture(NamedTuple):
@@ -87,11 +86,6 @@ def _has_callbacks(game: Game) -> bool:
     )
 
 
-def is_custom(domain: Domain | None) -> bool:
-    """Tell whether ``domain`` is known only by the user's projection."""
-    return domain is not None and not is_built_in(domain)
-
-
 def _captures(game: Game, at: Solution | None, template: Tensor) -> Captures:
     values = {
         name: at[name].to(template) if at else _trial_value(game, name, template)
@@ -125,7 +119,7 @@ def _trial_value(game: Game, name: str, template: Tensor) -> Tensor:
     domain = game.players[name].domain
     with untransformed():
         value = template.new_full(game._layout.full_shape(name), 0.5)
-        if domain is None or not is_built_in(domain):
+        if domain is None or is_custom(domain):
             return value
         domain = copy.copy(domain)
         for key, data in vars(domain).items():

@@ -174,3 +174,11 @@ class PlainDomain(Domain):
 
         point: Tensor = self._closure(call, x)
         return point
+
+    def _allowed(self, x: Tensor) -> Tensor | None:
+        def call(hide: Hide) -> Tensor | None:
+            allowed = self._domain._allowed(own := hide(x))
+            return None if allowed is None else allowed.expand_as(own)
+
+        found: Tensor | None = self._closure(call, x)
+        return found

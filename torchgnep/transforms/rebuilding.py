@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from torch import Tensor
 
+from torchgnep.model.absence import _Masked
 from torchgnep.model.data import Data, as_data, fits, shape_of
 from torchgnep.model.domains import Domain, _LastAxisSet
 from torchgnep.model.game import Game
@@ -18,21 +19,33 @@ from torchgnep.problem.inspection import is_built_in
 Change = Callable[[Data, int | None], Any]
 
 # The axes after the batch, for the data of games, players and constraints by attribute.
-_OWN_AXES = {"M": 2, "q": 1, "A": 2, "b": 1, "weights": 0}
+# Weights for each member have one more, which they never leave out.
+_OWN_AXES = {"M": 2, "q": 1, "A": 2, "b": 1, "weights": 0, "mask": 1, "_masks": 1}
 
 _Part = TypeVar("_Part")
 
 
-def with_data(game: Game, change: Change) -> Game:
-    """Return a copy of the game, its players, built-in domains and constraints."""
+def is_custom(domain: Domain | None) -> bool:
+    """Tell whether ``domain`` is to be treated as a callback, and not as data."""
+    return domain is not None and (
+        isinstance(domain, _Masked) or not is_built_in(domain)
+    )
+
+
+def with_data(game: Game, change: Change, value_dims: Mapping[str, int]) -> Game:
+    """Return a copy of the game, its players, built-in domains and constraints.
+
+    ``value_dims`` has the number of axes of each constraint function's value.
+    """
     dims = {name: len(game.batch_shape) + own for name, own in _OWN_AXES.items()}
     copied = _copied(game, change, dims)
     copied.players = {n: _copied(p, change, dims) for n, p in game.players.items()}
     copied.constraints = {
-        n: _copied(c, change, dims) for n, c in game.constraints.items()
+        name: _copied(c, change, dims | {"soft": value_dims.get(name, dims["b"])})
+        for name, c in game.constraints.items()
     }
     for name, player in copied.players.items():
-        if (domain := player.domain) is not None and is_built_in(domain):
+        if (domain := player.domain) is not None and not is_custom(domain):
             shape = game._layout.full_shape(name)
             player.domain = _copied(domain, change, _domain_dims(domain, shape))
     return copied

@@ -70,7 +70,7 @@ def _inputs(
         found.extend([value] if isinstance(value, Tensor) else [])
         return value
 
-    with_data(game, note)
+    with_data(game, note, {})
     start_with_data(start, game, note)
     return list(filter(is_followed, {id(tensor): tensor for tensor in found}.values()))
 
@@ -78,9 +78,17 @@ def _inputs(
 def _plain_game(
     game: Game, captures: Captures, weights: dict[str, Tensor], stand_ins: StandIns
 ) -> Game:
-    plain = with_data(game, stand_ins.aligned)
+    value_dims = {
+        name: capture.result.dim()
+        for (kind, name), capture in captures.items()
+        if kind == "constraint"
+    }
+    plain = with_data(game, stand_ins.aligned, value_dims)
     plain.batch_shape = stand_ins.sizes + game.batch_shape
     plain._layout = Layout(plain.batch_shape, game._layout.shapes)
+    plain._masks = {
+        name: mask.expand(*plain.batch_shape, -1) for name, mask in plain._masks.items()
+    }
     plain._modules = {
         name: _FirstWeights(stand_ins.aligned(vector, len(game.batch_shape) + 1))
         for name, vector in weights.items()
