@@ -1,8 +1,11 @@
 """The tensors that a solve takes out of its transforms, and their plain stand-ins."""
 
+from typing import Any
+
 import numpy as np
 from torch import Tensor
 
+from torchgnep.model.absence import _Numbers
 from torchgnep.model.data import Data, array_dtype, is_sparse, shape_of
 from torchgnep.transforms.levels import Unwrapped
 
@@ -19,10 +22,7 @@ class StandIns:
         self.sizes = tuple(axis.size for axis in plain.axes)
         self.depth = depth
         self._entries = {
-            id(tensor): (
-                _as_free_as(tensor, plain.tensors[k]),
-                [axis.has[k] for axis in plain.axes],
-            )
+            id(tensor): (plain.tensors[k], [axis.has[k] for axis in plain.axes])
             for k, tensor in enumerate(inputs)
         }
 
@@ -36,7 +36,10 @@ class StandIns:
         It has all those axes, since some data is read by its number of axes. ``dims``
         is None for data that cannot differ among samples.
         """
+        plain: Data
         plain, has = self.of(value)  # type: ignore[arg-type]
+        if isinstance(plain, Tensor) and (dtype := array_dtype(value)) is not None:
+            plain = _as_array(plain, dtype)
         shape = shape_of(plain)
         if dims is None and any(has):
             raise ValueError(
@@ -48,15 +51,14 @@ class StandIns:
         sizes = [size if own else 1 for size, own in zip(self.sizes, has, strict=True)]
         own = shape[sum(has) :]
         full = (*sizes, *(1,) * (dims - len(own)), *own)
-        if isinstance(plain, Tensor):
-            return _as_free_as(plain, plain.reshape(full))
-        if isinstance(plain, np.ndarray):
+        if isinstance(plain, Tensor | np.ndarray):
             return plain.reshape(full)
         return list(np.reshape(plain, full).tolist())
 
 
-def _as_free_as(original: Tensor, tensor: Tensor) -> Tensor:
-    """Return ``tensor``, with no say in the dtype if ``original`` has none."""
-    if (dtype := array_dtype(original)) is not None:
+def _as_array(tensor: Tensor, dtype: np.dtype[Any]) -> Data:
+    """Restore data that came as numbers or an array, and so does not lead the dtype."""
+    if is_sparse(tensor):
         vars(tensor)["_array_dtype"] = dtype
-    return tensor
+        return tensor
+    return tensor.numpy() if dtype == np.float64 else tensor.numpy().view(_Numbers)
