@@ -1,8 +1,8 @@
 """The second-order cone and the cone of positive semidefinite matrices.
 
 Each projects by ``(u + |u|) / 2``, where ``|u|`` acts on the eigenvalues of u. With
-``sqrt(u**2 + 4 mu)`` in its place the result lies on the central path of interior
-methods (Chen and Harker, 1993; Kanzow, 1996; Smale, 1987).
+``sqrt(u**2 + 4 s**2)`` in its place the result lies on the central path of interior
+methods (the smoothing of Chen and Harker, 1993).
 """
 
 import math
@@ -18,8 +18,8 @@ class _Cone(Domain):
     """A cone that is its own dual."""
 
     @abstractmethod
-    def _smoothed(self, u: Tensor, mu: Tensor) -> Tensor:
-        """Return ``(u + sqrt(u**2 + 4 mu)) / 2``; ``mu`` is constant on each cone."""
+    def _smoothed(self, u: Tensor, s: Tensor) -> Tensor:
+        """Return ``(u + sqrt(u**2 + 4 s**2)) / 2``; ``s`` is constant on each cone."""
 
 
 class SecondOrderCone(_Cone):
@@ -35,15 +35,19 @@ class SecondOrderCone(_Cone):
         surface = (1 + height / norm) / 2 * torch.cat([norm, rest], -1)
         return torch.where(is_steep, x.masked_fill(height < 0, 0), surface)
 
-    def _smoothed(self, u: Tensor, mu: Tensor) -> Tensor:
-        height, rest = u[..., :1], u[..., 1:]
+    def _smoothed(self, u: Tensor, s: Tensor) -> Tensor:
+        # Scaled, since fourth powers follow.
+        size = (u.abs().amax(-1, keepdim=True) + s).detach()
+        size = size.masked_fill(size == 0, 1)
+        height, rest, mu = u[..., :1] / size, u[..., 1:] / size, (s / size).square()
         square = rest.square().sum(-1, keepdim=True)
         # The sum of sqrt((height +- norm)**2 + 4 mu), in a form that needs no norm.
         product = (height.square() - square).square()
         product = product + 8 * mu * (height.square() + square + 2 * mu)
         both = _root(2 * (height.square() + square + 4 * mu + _root(product)))
         slope = 2 * height / both.masked_fill(both == 0, 1)
-        return (u + torch.cat([both / 2, slope * rest], -1)) / 2
+        smooth = (u + size * torch.cat([both / 2, slope * rest], -1)) / 2
+        return torch.where(s > 0, smooth, self.project(u))
 
     def _fault(self, batch_shape: tuple[int, ...], shape: tuple[int, ...]) -> str:
         if not shape:
@@ -69,12 +73,12 @@ class SemidefiniteCone(_Cone):
         """Return the symmetric part of ``x``, with its negative eigenvalues at 0."""
         return self._smoothed(x, x.new_zeros(1, 1))
 
-    def _smoothed(self, u: Tensor, mu: Tensor) -> Tensor:
-        u, given = (u + u.mT) / 2, mu.detach()[..., 0]
+    def _smoothed(self, u: Tensor, s: Tensor) -> Tensor:
+        u, mu = (u + u.mT) / 2, s.square()
         # eigh would raise for the whole batch.
         is_broken = ~u.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
         values, Q = torch.linalg.eigh(u.detach().masked_fill(is_broken, 0))
-        roots = torch.hypot(values, 2 * given.sqrt())
+        roots = torch.hypot(values, 2 * s.detach()[..., 0])
         inner = torch.diag_embed(values + roots)
         if torch.is_grad_enabled():
             change = Q.mT @ (u - u.detach()) @ Q
@@ -94,10 +98,11 @@ class SemidefiniteCone(_Cone):
 
 
 def _root_change(values: Tensor, roots: Tensor, change: Tensor, mu: Tensor) -> Tensor:
-    """Return how ``R = sqrt(U**2 + 4 mu)`` changes with U and mu, to second order.
+    """Return how ``R = sqrt(U**2 + 4 s**2)`` changes, to second order.
 
-    In the eigenvectors' basis, each order E solves ``R E + E R = known``. That divides
-    by sums of eigenvalues of R, and never by their differences.
+    ``change`` is that of U, and ``mu`` that of ``s**2``. In the eigenvectors' basis,
+    each order E solves ``R E + E R = known``. That divides by sums of eigenvalues of
+    R, and never by their differences.
     """
     sums = roots[..., :, None] + roots[..., None, :]
     inverse = sums.masked_fill(sums < torch.finfo(sums.dtype).tiny ** 0.5, math.inf)

@@ -143,17 +143,25 @@ class BlockFinder:
             projected = take(at.projected, custom)
         if (D := self._projections.at(projected, shifted, generic)) is None:
             return None
-        D, first = _held(conditions, D), conditions.size - count
+        D, first = _held(conditions, D), sum(conditions.sizes[:3])
         ones = self._diagonal(conditions.lower.new_ones(1, count))
         # Columns of other variables are zero, and may go anywhere.
-        own = torch.arange(first, conditions.size, device=custom.device)
+        own = torch.arange(first, first + count, device=custom.device)
         columns = custom.new_full((conditions.n,), first).index_copy_(0, custom, own)
-        return [
+        blocks = [
             Block(ones, custom, first),
             Block(ones, first, custom, sign=-1),
             Block(D, first, 0),
             Block(with_scaled_columns(D, conditions.custom_step), first, columns),
         ]
+        if conditions.smoothing_force is not None:
+            slope = torch.zeros_like(projected)
+            if at.smoothing is not None:
+                graph = GraphJacobian(projected, at.smoothing)
+                slope = graph.product(torch.ones_like(at.smoothing)).nan_to_num(0, 0, 0)
+            column = _held(conditions, DenseMatrix(slope[..., None]))
+            blocks.append(Block(column, first, first + count))
+        return blocks
 
     def _diagonal(self, values: Tensor) -> Matrix:
         size = values.shape[1]

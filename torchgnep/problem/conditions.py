@@ -30,6 +30,7 @@ class Evaluation(NamedTuple):
     rows: list[RowGraph]
     shifted: Tensor | None
     projected: Tensor | None
+    smoothing: Tensor | None = None
 
 
 class Conditions:
@@ -42,6 +43,10 @@ class Conditions:
     with the projection P, exerts the force p. All vectors are (B, size), in float64 if
     the device has it.
 
+    With cones, w has one more entry, s >= 0, by which their projections are smoothed
+    (Qi, Sun and Zhou, 2000). Its G is a positive constant, so s is 0 at a solution,
+    while on the interior path it keeps x inside the cones.
+
     Attributes:
         problem: The game. Its callbacks may need more samples than are held here.
         places: Where the held samples lie among those, if they are fewer.
@@ -50,10 +55,12 @@ class Conditions:
         temperature: (B or 1, size), the weight of the entropy, if there is any.
         custom: (c,), the variables in custom domains.
         custom_step: t, (B, n). It is constant on each such domain.
+        smoothing_force: (B, 1), the G of s, if there are cones.
         compliance: If set, (B, m), and G has ``compliance * lam - g`` for ``-g``.
     """
 
     compliance: Tensor | None = None
+    smoothing_force: Tensor | None = None
 
     def __init__(self, problem: Problem) -> None:
         self.problem, region = problem, problem.region
@@ -67,8 +74,11 @@ class Conditions:
         if region.custom:
             self.custom = region.mask(region.custom).nonzero()[:, 0]
         self.sizes = (problem.n, problem.m, len(self.sets or ()), len(self.custom))
-        self.size = sum(self.sizes)
+        self._cones = int(bool(region.cones))
+        self.size = sum(self.sizes) + self._cones
         self.lower, self.upper = (bound.detach() for bound in self.bounds())
+        if self._cones:
+            self.smoothing_force = self.lower.new_ones(self.batch, 1)
         self.temperature = region.temperature
         if self.temperature is not None:
             self.temperature = self.padded(self.temperature.to(self.dtype))
@@ -90,6 +100,7 @@ class Conditions:
             floors = [self.sets.floor[None]] if self.sets else []
             if self.sizes[3]:
                 floors.append(least.new_full((1, self.sizes[3]), -math.inf))
+            floors += [least.new_zeros(1, 1)] if self._cones else []
             tops = [torch.full_like(floor, math.inf) for floor in floors]
             lower = join_data([lower, least, *floors], -1)
             upper = join_data([upper, most, *tops], -1)
@@ -102,7 +113,7 @@ class Conditions:
     @property
     def parts(self) -> slice:
         """The entries of nu that are parts of variables, and so exert no force."""
-        end = self.size - self.sizes[3]
+        end = sum(self.sizes[:3])
         count = self.sets.part_count if isinstance(self.sets, SplitRows) else 0
         return slice(end - count, end)
 
@@ -113,7 +124,7 @@ class Conditions:
 
     def split(self, w: Tensor) -> tuple[Tensor, ...]:
         """Return x, lam, nu and p."""
-        return w.split_with_sizes(self.sizes, -1)
+        return w.split_with_sizes((*self.sizes, self._cones), -1)[:4]
 
     def padded(self, v: Tensor) -> Tensor:
         """Fill a vector up with zeros to (B, size)."""
@@ -137,7 +148,7 @@ class Conditions:
             parts.append(
                 take((u - self._project_custom(u)) / self.custom_step, self.custom)
             )
-        return concatenate(parts).nan_to_num(0, 0, 0)
+        return self.padded(concatenate(parts)).nan_to_num(0, 0, 0)
 
     def extended_operator(self, w: Tensor, operator: Tensor) -> Tensor:
         """Return G at ``w``, without the entropy, given the game's operator there."""
@@ -160,6 +171,8 @@ class Conditions:
             parts.append(self.sets.steps(step))
         if self.sizes[3]:
             parts.append(take(step, self.custom).reciprocal())
+        if self._cones:
+            parts.append(torch.ones_like(step[:, :1]))
         return concatenate(parts)
 
     def entropy(self, w: Tensor) -> Tensor:
@@ -185,31 +198,44 @@ class Conditions:
         force, slack = self.gathered(slope), self.gathered(-problem.rows.join(rows, x))
         if self.compliance is not None:
             slack = torch.addcmul(slack, self.compliance, own_multipliers)
-        parts, shifted, projected = [slack] * bool(problem.m), None, None
+        parts = [slack] * bool(problem.m)
+        shifted = projected = smoothing = None
         if self.sets is not None:
             force = force + self.sets.jacobian(own_x).transposed(prices)
             parts.append(self.sets.slack(own_x, prices))
         if self.sizes[3]:
             force = force.index_add(1, self.custom, pressure)
-            shifted, projected = self._custom_graph(self._pressed(own_x, pressure))
+            u, smoothing = self._pressed(own_x, pressure), self._smoothing(w)
+            shifted, projected = self._custom_graph(u, smoothing)
             parts.append(take(self.gathered(projected) - own_x, self.custom))
-        return Evaluation(
-            concatenate([force, *parts]), x, slope, rows, shifted, projected
-        )
+        if self.smoothing_force is not None:
+            parts.append(self.smoothing_force)
+        value = concatenate([force, *parts])
+        return Evaluation(value, x, slope, rows, shifted, projected, smoothing)
+
+    def _smoothing(self, w: Tensor) -> Tensor | None:
+        """Return s for the callbacks' samples, unless it is 0."""
+        if not (self._cones and w[:, -1:].any()):
+            return None
+        return self.spread(w[:, -1:], 0.0)
 
     def _pressed(self, x: Tensor, pressure: Tensor) -> Tensor:
         return x.index_add(
             1, self.custom, take(self.custom_step, self.custom) * pressure
         )
 
-    def _custom_graph(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        dtype = self.problem.template.dtype
+    def _custom_graph(
+        self, u: Tensor, smoothing: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        region = self.problem.region  # A user's projection needs the game's dtype.
+        is_ours = region.cones == region.custom
+        dtype = self.dtype if is_ours else self.problem.template.dtype
         shifted = self.spread(u.to(dtype))
         step = self.spread(self.custom_step.to(dtype), 1.0)
-        return shifted, self.problem.region.project_custom(shifted, step)
+        return shifted, region.project_custom(shifted, step, smoothing)
 
-    def _project_custom(self, u: Tensor) -> Tensor:
-        return self.gathered(self._custom_graph(u)[1])
+    def _project_custom(self, u: Tensor, smoothing: Tensor | None = None) -> Tensor:
+        return self.gathered(self._custom_graph(u, smoothing)[1])
 
     def retracted(self, w: Tensor, room: float = 1.0) -> Tensor:
         """Return a point near ``w`` in the domains, where costs are defined.
@@ -223,18 +249,20 @@ class Conditions:
             x, prices = self.sets.retracted(x, prices, *self._own_bounds, room)
         if self.sizes[3]:
             u = self._pressed(x, pressure)
-            moved = take(self._project_custom(u), self.custom)
+            moved = take(self._project_custom(u, self._smoothing(w)), self.custom)
             pressure = (take(u, self.custom) - moved) / take(
                 self.custom_step, self.custom
             )
             x = x.index_copy(1, self.custom, moved)
-        return torch.cat([x, multipliers, prices, pressure], -1)
+        return torch.cat(
+            [x, multipliers, prices, pressure, w[:, sum(self.sizes) :]], -1
+        )
 
     def spread(self, v: Tensor, fill: float | None = None) -> Tensor:
         """Put the held samples among those that the callbacks need."""
         if self.places is None:
             return v
-        held = self._held[:, : v.shape[1]]
+        held = self._held[:, : v.shape[1]].to(v)
         held = held if fill is None else torch.full_like(held, fill)
         return held.index_copy(0, self.places, v)
 
@@ -259,7 +287,7 @@ class Conditions:
         chosen.problem, chosen.places = problem, None
         chosen.batch, chosen.sets = len(index), self.sets and self.sets.select(index)
         chosen.lower, chosen.upper = pick(self.lower, index), pick(self.upper, index)
-        for name in ("temperature", "compliance", "custom_step"):
+        for name in ("temperature", "compliance", "custom_step", "smoothing_force"):
             if (value := getattr(self, name)) is not None and len(value):
                 setattr(chosen, name, pick(value, index))
         return chosen

@@ -2,12 +2,14 @@
 
 import copy
 import math
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
 
 from torchgnep.linalg.batched import flatten_batch, join_data, pick
 from torchgnep.model import projections
+from torchgnep.model.cones import _Cone
 from torchgnep.model.data import Data, like
 from torchgnep.model.domains import Box, Domain, LogitSimplex, _LastAxisSet
 from torchgnep.model.layout import concatenate
@@ -26,6 +28,7 @@ class Region:
         is_learned: Whether any of ``bounds()`` needs a gradient.
         coupled: The players whose domain ties their variables together.
         custom: Those among them whose domain is known only by its projection.
+        cones: Those among these whose projection can be smoothed.
         rows: The built-in sets as rows, if there are any.
         temperature: (B or 1, n), the weight of the entropy, if any domain has one.
         allowed: (B or 1, n), false for forbidden actions, if any domain has a mask.
@@ -37,6 +40,7 @@ class Region:
         domains = {name: player.domain for name, player in game.players.items()}
         self.coupled = [name for name, own in domains.items() if not is_box(own)]
         self.custom = [name for name in self.coupled if not _has_rows(domains[name])]
+        self.cones = [name for name in self.custom if _is_cone(domains[name])]
         boxes = [own if type(own) is Box else None for own in domains.values()]
         self._is_bounded = any(box is not None for box in boxes)
         self.lower = self._bound([box.lower if box else -math.inf for box in boxes])
@@ -127,12 +131,18 @@ class Region:
         parts = [(sets.span, sets.prox(u, step)) for sets in self._sets]
         return _replaced(x, parts + self._custom_parts(u, step))
 
-    def project_custom(self, u: Tensor, step: Tensor) -> Tensor:
-        """Project onto the ``custom`` domains alone."""
-        return _replaced(u, self._custom_parts(u, step))
+    def project_custom(
+        self, u: Tensor, step: Tensor, smoothing: Tensor | None = None
+    ) -> Tensor:
+        """Project onto the ``custom`` domains alone.
+
+        With a ``smoothing`` s, (B, 1), a cone gives the x inside it whose product with
+        its force, ``(x - u) / step``, is ``s**2``.
+        """
+        return _replaced(u, self._custom_parts(u, step, smoothing))
 
     def _custom_parts(
-        self, u: Tensor, step: Tensor | None
+        self, u: Tensor, step: Tensor | None, smoothing: Tensor | None = None
     ) -> list[tuple[slice, Tensor]]:
         layout, parts = self._layout, []
         for name in self.custom:
@@ -141,7 +151,14 @@ class Region:
                 ones = (1,) * len(layout.shapes[name])
                 own_step = step[:, span.start].reshape(layout.batch_shape + ones)
             own = u[:, span].reshape(layout.full_shape(name))
-            x = self._callbacks.prox(name, own, own_step)
+            domain = self._callbacks.game.players[name].domain
+            if not _is_cone(domain):
+                x = self._callbacks.prox(name, own, own_step)
+            elif smoothing is None or own_step is None:
+                x = domain.project(own)
+            else:
+                root = own_step.sqrt() * smoothing.to(u).reshape(own_step.shape)
+                x = domain._smoothed(own, root)
             parts.append((span, x.reshape(len(u), layout.sizes[name])))
         return parts
 
@@ -183,6 +200,10 @@ class Region:
 
 def _has_rows(domain: Domain | None) -> bool:
     return isinstance(domain, _LastAxisSet) and is_built_in(domain)
+
+
+def _is_cone(domain: Domain | None) -> TypeGuard[_Cone]:
+    return isinstance(domain, _Cone) and is_built_in(domain)
 
 
 def _as_tensor(bound: Bound, other: Tensor, size: int) -> Tensor:

@@ -124,7 +124,9 @@ class AdaptiveSchedule(Schedule):
                 problem, penalties.better_point(), self._estimate.scale
             )
             # Most games end in the first attempt, which a rough scale serves as well.
-            if iterations > _ROUND_LENGTH or not self._settings.polish:
+            # Not so a cone, whose path needs a step that suits the size of the point.
+            needs_scale = problem.region.cones or not self._settings.polish
+            if iterations > _ROUND_LENGTH or needs_scale:
                 self._refresh(live)
         is_due = live & (self._next_attempt <= iterations)
         self._next_attempt = torch.where(

@@ -110,6 +110,8 @@ class PathPoint(PerSample):
         conditions, n = space.conditions, space.conditions.n
         lower, upper = conditions.lower, conditions.upper
         room, slack, weight = _margins(space, w, depth, is_linear)
+        if conditions.smoothing_force is not None:  # Its gap and dual start alike.
+            conditions.smoothing_force = (weight / room)[:, -1:]
         w = pushed_inside(space, w, room)
         force = space.at(w).force
         free = (w > lower) & (w < upper)
