@@ -3,6 +3,7 @@
 from torchgnep import certificates, collection, games
 from torchgnep.differentiation.implicit import Implicit
 from torchgnep.differentiation.unrolled import Unrolled
+from torchgnep.equilibria import equilibria
 from torchgnep.layer import EquilibriumLayer
 from torchgnep.model.cones import SecondOrderCone, SemidefiniteCone
 from torchgnep.model.constraints import (
@@ -66,6 +67,7 @@ __all__ = [
     "amp",
     "certificates",
     "collection",
+    "equilibria",
     "games",
     "verify",
 ]

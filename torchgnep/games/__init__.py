@@ -6,7 +6,12 @@ dimensions and in their named axes, so a number stands for equal entries.
 
 from torchgnep.games.adversarial import adversarial_classification
 from torchgnep.games.markets import auction, cournot, market, transport
-from torchgnep.games.matrices import matrix_game, polymatrix_game, team_game
+from torchgnep.games.matrices import (
+    matrix_game,
+    normal_form,
+    polymatrix_game,
+    team_game,
+)
 from torchgnep.games.planning import vehicle_motion, vehicles
 from torchgnep.games.poker import kuhn_poker
 from torchgnep.games.roads import traffic
@@ -18,6 +23,7 @@ __all__ = [
     "kuhn_poker",
     "market",
     "matrix_game",
+    "normal_form",
     "polymatrix_game",
     "team_game",
     "traffic",

@@ -39,6 +39,10 @@ class Monitor:
     A monitor gets plain numbers and detached tensors, and changes no result.
     """
 
+    def _begin(self, is_training: bool) -> None:
+        """A solver in this mode, which ``train()`` and ``eval()`` set, has a game."""
+        self.on_start()
+
     def on_start(self) -> None:
         """A solve begins."""
 

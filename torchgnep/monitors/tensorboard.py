@@ -5,27 +5,19 @@ import math
 import os
 import re
 import threading
-from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from torchgnep.model.solution import Residuals, Solution
 from torchgnep.model.status import Status
 from torchgnep.monitors.base import Monitor, Progress
 from torchgnep.monitors.common import OpenSolves, is_rank_0, largest_residual
 from torchgnep.monitors.event_log import EventLog, encodable
+from torchgnep.monitors.summary import Summary, log10
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
-# An exact zero is drawn at about float64's rounding error.
-_SMALLEST_SHOWN = 1e-16
-_COUNTS = (
-    "inner_iterations",
-    "gradient_evaluations",
-    "newton_steps",
-    "jacobian_products",
-)
 _NOT_IN_FILE_NAMES = re.compile(r'[\x00-\x1f"%*/:<>?\\|]')
 
 
@@ -36,6 +28,10 @@ class TensorBoardMonitor(Monitor):
     so that the curves of early and late solves share a chart. Everything is on disk
     when a solve returns or is interrupted. Under ``torch.distributed`` only rank 0
     writes.
+
+    A solver in ``eval()`` mode leaves ``step`` as it is. Its solves are summed up under
+    ``name + "_eval"``, at the step of the latest training solve; until there is one,
+    each has a step of its own.
 
     A deep copy of a solver shares its monitor, as it would a logger. An unpickled
     monitor opens the folder again and goes on counting.
@@ -49,7 +45,7 @@ class TensorBoardMonitor(Monitor):
             own needs its ``purge_step`` for that.
 
     Attributes:
-        step: The step of the next solve. It counts solves, unless you set it.
+        step: The step of the next training solve. It counts them, unless you set it.
     """
 
     def __init__(
@@ -71,45 +67,76 @@ class TensorBoardMonitor(Monitor):
         self.step = step
         self._name, self._curve_every = name, curve_every
         self._log = EventLog(writer_or_folder)
-        self._curves = OpenSolves[_Curve | None]()
+        self._solves = OpenSolves[_Solve]()
+        self._modes = OpenSolves[bool]()
         self._lock = threading.Lock()
-        self._last_curve: int | None = None
+        self._last_curves: dict[str, int] = {}
         self._statuses_seen = {Status.SOLVED}
+        self._counted, self._evaluations = -1, 0
+        self._latest: tuple[str, int] | None = None
+        self._validation = Summary(-1)
         self._worst_backward = (0.0, 0)
         # A forked process must not hide what its parent goes on writing.
         self._resumes_in: int | None = os.getpid()
 
+    def _begin(self, is_training: bool) -> None:
+        self._modes.stack.append(is_training)
+        try:
+            self.on_start()
+        finally:
+            self._modes.stack.pop()
+
+    def _place(self, is_training: bool) -> tuple[str, int]:
+        """Return the name and the step under which a solve would be logged now."""
+        if is_training:
+            return self._name, self.step
+        latest = self.step - (self.step == self._counted)
+        return f"{self._name}_eval", latest if self.step else self._evaluations
+
     def on_start(self) -> None:
         """Open a curve if one is due."""
-        curve = None
+        curve, is_training = None, self._modes.stack[-1:] != [False]
         with self._lock:
-            step, every = self.step, self._curve_every
-            if self._resumes_in == os.getpid() and step and is_rank_0():
-                self._purge(step)
+            (name, step), every = self._place(is_training), self._curve_every
+            if self._resumes_in == os.getpid() and self.step and is_rank_0():
+                self._purge(self.step)
             self._resumes_in = None
-            if every and step % every == 0 and step != self._last_curve and is_rank_0():
-                self._last_curve = step
-                curve = _Curve(self._log.folder, self._name, step)
-        self._curves.stack.append(curve)
+            is_due = every and step % every == 0 and step != self._last_curves.get(name)
+            if is_due and is_rank_0():
+                self._last_curves[name] = step
+                curve = _Curve(self._log.folder, name, step)
+        self._solves.stack.append(_Solve(is_training, curve))
 
     def on_progress(self, progress: Progress) -> None:
         """Add a point to the curve."""
-        if curve := self._curves.stack[-1]:
+        if curve := self._solves.stack[-1].curve:
             curve.add(progress)
 
     def on_end(self, solution: Solution | None, seconds: float) -> None:
         """Close the curve, and log the summary."""
-        if curve := self._curves.stack.pop():
+        is_training, curve = self._solves.stack.pop()
+        if curve:
             curve.log.close()
         # TensorBoard drops what a step out of order overtakes, so threads take their
         # step and write it in one go.
         with self._lock:
+            name, step = place = self._place(is_training)
+            if not is_training and step != self._validation.step:
+                self._validation = Summary(step)
             if is_rank_0():
                 if solution is not None and solution.status.numel():
-                    self._log.add(dict(self._summary(solution, seconds)), self.step)
+                    summary = Summary(step) if is_training else self._validation
+                    summary.add(solution, seconds)
+                    # A kind of failure gets its chart when it first occurs.
+                    self._statuses_seen |= summary.statuses
+                    self._log.add(summary.values(name, self._statuses_seen), step)
                 self._log.flush()
-            self.step += 1
-            self._worst_backward = (0.0, 0)
+            if is_training:
+                self.step = self._counted = self.step + 1
+            else:
+                self._evaluations += 1
+            if place != self._latest:
+                self._latest, self._worst_backward = place, (0.0, 0)
 
     def on_backward(self, residual: float, inexact: int) -> None:
         """Log the backward solve, at the step of the latest solve."""
@@ -120,11 +147,12 @@ class TensorBoardMonitor(Monitor):
             worst, missed = self._worst_backward
             worst = max(worst, residual) if math.isfinite(residual) else worst
             self._worst_backward = worst, missed = worst, missed + inexact
+            name, step = self._latest or (self._name, max(self.step - 1, 0))
             values = {
-                f"{self._name}/backward_inexact": missed,
-                f"{self._name}_residuals/log10_backward": _log10(worst),
+                f"{name}/backward_inexact": missed,
+                f"{name}_residuals/log10_backward": log10(worst),
             }
-            self._log.add(values, max(self.step - 1, 0))
+            self._log.add(values, step)
             self._log.flush()
 
     def _purge(self, step: int) -> None:
@@ -132,35 +160,13 @@ class TensorBoardMonitor(Monitor):
         folder = Path(self._log.folder)
         if self._log.is_private and any(folder.glob("*tfevents*")):
             self._log.purge(step)
-        prefix = _curve_prefix(self._name)
-        for path in folder.glob(f"{glob.escape(prefix)}*"):
-            number = path.name.removeprefix(prefix)
-            if number.isdecimal() and int(number) >= step and path.is_dir():
-                curve = EventLog(path)
-                curve.purge(0)
-                curve.close()
-
-    def _summary(
-        self, solution: Solution, seconds: float
-    ) -> Iterator[tuple[str, float]]:
-        name, statuses = self._name, solution.status.flatten()
-        counts = {status: int((statuses == status).sum()) for status in Status}
-        # A kind of failure gets its chart when it first occurs.
-        self._statuses_seen |= {status for status in Status if counts[status]}
-        for status in self._statuses_seen:
-            yield f"{name}/share_{status.name.lower()}", counts[status] / len(statuses)
-        yield f"{name}/time_seconds", seconds
-        for count in _COUNTS:
-            yield f"{name}/{count}", int(getattr(solution.stats, count).max())
-        largest = []
-        for kind, residuals in solution.residuals._asdict().items():
-            if (finite := residuals[residuals.isfinite()]).numel():
-                largest.append(_log10(float(finite.max())))
-                yield f"{name}_residuals/log10_{kind}", largest[-1]
-        yield f"{name}/log10_residual", max(largest, default=math.nan)
-        for constraint, multipliers in solution.multipliers.items():
-            if (solved := multipliers[solution.converged]).numel():
-                yield f"{name}_multipliers/{constraint}", float(solved.abs().max())
+        for prefix in map(_curve_prefix, (self._name, f"{self._name}_eval")):
+            for path in folder.glob(f"{glob.escape(prefix)}*"):
+                number = path.name.removeprefix(prefix)
+                if number.isdecimal() and int(number) >= step and path.is_dir():
+                    curve = EventLog(path)
+                    curve.purge(0)
+                    curve.close()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
@@ -195,23 +201,25 @@ class _Curve:
         self._iterations = progress.iterations
         group = f"{self._name}_curves"
         values = {
-            f"{group}/log10_{field}": _log10(getattr(progress, field))
+            f"{group}/log10_{field}": log10(getattr(progress, field))
             for field in (*Residuals._fields, "penalty", "step_size")
         }
-        values[f"{group}/log10_residual"] = _log10(largest_residual(progress))
+        values[f"{group}/log10_residual"] = log10(largest_residual(progress))
         values[f"{group}/share_running"] = progress.running / progress.samples
         self.log.add(values, self._position)
+
+
+class _Solve(NamedTuple):
+    """A solve that is open."""
+
+    is_training: bool
+    curve: _Curve | None
 
 
 def _curve_prefix(name: str) -> str:
     """Return how the folders of this monitor's curves begin."""
     stem = _NOT_IN_FILE_NAMES.sub(lambda m: f"%{ord(m[0]):02X}", encodable(name))
     return f"{stem}_curve_"
-
-
-def _log10(value: float) -> float:
-    """Return what a logarithmic axis would show; TensorBoard opens with linear ones."""
-    return math.log10(value if value != 0 else _SMALLEST_SHOWN)
 
 
 def _is_count(value: object, least: int) -> bool:

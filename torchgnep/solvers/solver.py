@@ -121,7 +121,7 @@ class Solver(nn.Module, ABC):
         started = []
         try:
             for monitor in monitors:
-                monitor.on_start()
+                monitor._begin(self.training)
                 started.append(monitor)
             with isolated():
                 budget = Budget(self.max_iterations, self.time_limit, began)

@@ -1,0 +1,68 @@
+"""The domains of mixed strategies, with their temperature and their masks."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torchgnep.games._data import GameData, real
+from torchgnep.model.data import Data
+from torchgnep.model.domains import Domain, LogitSimplex, Simplex, as_mask
+from torchgnep.model.layout import key, listed
+
+Allowed = Mapping[Any, Data | None] | Sequence[Data | None] | None
+
+
+class Strategies:
+    """Reads a constructor's ``allowed``; ``axes`` names the axes of each player.
+
+    Attributes:
+        arguments: The masks, to be passed to ``GameData``.
+    """
+
+    def __init__(self, allowed: Allowed, axes: Mapping[str, tuple[str, ...]]) -> None:
+        self._labels = {name: f"allowed[{name!r}]" for name in axes}
+        self.arguments = {
+            self._labels[name]: real(as_mask(mask, self._labels[name]), *axes[name])
+            for name, mask in _by_name(allowed, list(axes)).items()
+            if mask is not None
+        }
+
+    def masks(self, data: GameData) -> dict[str, Tensor]:
+        """Return the masks of the players who have one."""
+        return {
+            n: data[label] != 0 for n, label in self._labels.items() if label in data
+        }
+
+    def domains(self, data: GameData) -> dict[str, Domain]:
+        """Return the domain of every player."""
+
+        def domain(mask: Tensor | None) -> Domain:
+            if "temperature" not in data:
+                return Simplex(allowed=mask)
+            # In full and with a last axis, so that no batch axis is taken for members.
+            temperature = data["temperature"].expand(data.batch_shape)[..., None]
+            return LogitSimplex(temperature, allowed=mask)
+
+        plain = dict.fromkeys(self._labels, domain(None))
+        return plain | {name: domain(mask) for name, mask in self.masks(data).items()}
+
+
+def _by_name(allowed: Allowed, names: list[str]) -> dict[str, Data | None]:
+    if allowed is None:
+        return {}
+    if isinstance(allowed, Mapping):
+        masks = {key(name): mask for name, mask in allowed.items()}
+        if unknown := [name for name in masks if name not in names]:
+            raise ValueError(
+                f"allowed names {listed(unknown)}, but the players are "
+                f"{listed(names)}. Use those names."
+            )
+        return masks
+    is_list = isinstance(allowed, list | tuple) and len(allowed) == len(names)
+    if not is_list or any(isinstance(mask, bool | int | float) for mask in allowed):
+        raise TypeError(
+            f"allowed must hold a mask for each of the players {listed(names)}. Pass a "
+            f"list of {len(names)} masks, or a mapping such as {{{names[0]!r}: mask}}."
+        )
+    return dict(zip(names, allowed, strict=True))
