@@ -8,6 +8,7 @@ from torchgnep.differentiation.base import Differentiation, Equilibrium, Report
 from torchgnep.differentiation.graph import with_graph_of, without_saved_nans
 from torchgnep.differentiation.smoothness import smooth_point
 from torchgnep.differentiation.watch import next_node_number, watch
+from torchgnep.problem.linear_model import LinearModel
 from torchgnep.problem.linearization import Linearizer
 from torchgnep.problem.measurement import measure
 from torchgnep.problem.problem import Problem
@@ -21,10 +22,12 @@ def attach(
     solved: Tensor,
     scale: Scale | None,
     report: Report,
+    model: LinearModel | None = None,
 ) -> Tensor:
     """Return ``z``, (B, n + m), with its derivatives; they are zero where not solved.
 
-    Any ``scale`` gives the same derivatives, but a good one gives them sooner.
+    Any ``scale`` gives the same derivatives, but a good one gives them sooner. So does
+    ``model``, the linear model at ``z``, which is given only if all samples are solved.
     """
     problem = linearizer.conditions.problem
     if not problem.batch:  # Nothing to solve, but backward() must find the data.
@@ -34,24 +37,20 @@ def attach(
         if problem.has_learned_data:
             raise ValueError(problem.gradient_fault)
         return z
+    doubts: list[tuple[Tensor, str]] = []
+    all_solved, point = model is not None or bool(solved.all()), z
     with torch.no_grad():
-        all_solved = bool(solved.all())
-        point = z if all_solved else torch.where(solved, z, _harmless_point(problem))
-        # Explicit matrices are scaled by their entries; products need a measurement.
-        is_scaled = problem.is_affine or (linearizer.has_factors and method._is_exact)
-        is_rough = bool(problem.region.coupled) or not is_scaled
-        if (
-            scale is None
-            or not all_solved
-            or (is_rough and scale.is_stale(point, problem.n).any())
-        ):
-            scale = measure(problem, point, problem.operator(point))
-        doubts: list[tuple[Tensor, str]] = []
-        if problem.has_learned_data:
-            point, doubts = smooth_point(problem, point, scale, solved)
+        if model is not None and not (method._is_exact and _is_smooth(model)):
+            model = scale = None
+        if model is None:
+            point = z if all_solved else z.where(solved, _harmless_point(problem))
+            scale = _scale(method, linearizer, point, scale if all_solved else None)
+            if problem.has_learned_data:
+                point, doubts = smooth_point(problem, point, scale, solved)
+    assert scale is not None
     first = next_node_number()
     with without_saved_nans(not all_solved):
-        found = method._attach(Equilibrium(linearizer, scale, point, solved, report))
+        found = method._attach(Equilibrium(linearizer, scale, point, solved, report, model))
     if found is None:
         return z
     source, leaf = found
@@ -59,6 +58,22 @@ def attach(
     if not problem.is_affine or problem.region.custom or doubts:
         watch(source, leaf, first, doubts, report)
     return with_graph_of(z, source, solved, method._order)
+
+
+def _is_smooth(model: LinearModel) -> bool:
+    problem = model.conditions.problem
+    return not problem.has_learned_data or (model.has_finite_slopes and not problem.kinks)
+
+
+def _scale(method: Differentiation, linearizer: Linearizer, z: Tensor, known: Scale | None) -> Scale:
+    """Return the ``known`` scale if it serves at ``z``, and else measure one."""
+    problem = linearizer.conditions.problem
+    # Explicit matrices are scaled by their entries; products need a measurement.
+    is_scaled = problem.is_affine or (linearizer.has_factors and method._is_exact)
+    is_rough = bool(problem.region.coupled) or not is_scaled
+    if known is None or (is_rough and known.is_stale(z, problem.n).any()):
+        return measure(problem, z, problem.operator(z))
+    return known
 
 
 def _harmless_point(problem: Problem) -> Tensor:

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from torch import Tensor
 
+from torchgnep.problem.linear_model import LinearModel
 from torchgnep.problem.linearization import Linearizer
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.scale import Scale
@@ -28,6 +29,7 @@ class Equilibrium:
     Attributes:
         z: (B, n + m), finite even in failed samples.
         solved: (B, 1).
+        model: The linear model at z, if the solve has made one.
     """
 
     linearizer: Linearizer
@@ -35,6 +37,7 @@ class Equilibrium:
     z: Tensor
     solved: Tensor
     report: Report
+    model: LinearModel | None = None
 
     @property
     def problem(self) -> Problem:

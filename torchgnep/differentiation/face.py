@@ -13,7 +13,7 @@ from torchgnep.problem.precision import TOLERANCE, negligible
 from torchgnep.problem.split_rows import SplitRows
 
 # A force counts as none below this share of what the judge would let pass.
-_WEAK = 1e-2
+WEAK = 1e-2
 
 
 class Face:
@@ -52,9 +52,9 @@ class Face:
         left = self._scaling.left
         right = self._scaling.right
         if (pressed & (force.abs() * left[:, :n] <= faint)).any():
-            pressed &= force.abs() > _WEAK * self._tol * self._at.force_sizes[:, :n]
+            pressed &= force.abs() > WEAK * self._tol * self._at.force_sizes[:, :n]
         if (is_priced & is_signed & (w[:, n:] <= faint * right[:, n:])).any():
-            is_priced &= self._shares() > _WEAK * self._tol
+            is_priced &= self._shares() > WEAK * self._tol
         follows = is_priced | ~is_signed
         if conditions.problem.rows.cap is not None:
             follows &= w[:, n:].abs() < conditions.upper[:, n:]

@@ -55,9 +55,12 @@ class Implicit(Differentiation):
         conditions, problem = linearizer.conditions, equilibrium.problem
         with torch.no_grad():
             conditions.set_metric(equilibrium.scale.metric)
-            has_forces = problem.region.coupled or problem.region.is_learned
-            operator = problem.operator(z) if has_forces else z
-            leaf = conditions.extended(z, operator)
+            if (model := equilibrium.model) is None:
+                has_forces = problem.region.coupled or problem.region.is_learned
+                operator = problem.operator(z) if has_forces else z
+                leaf = conditions.extended(z, operator)
+            else:
+                leaf, operator = model.at.w.detach(), model.at.value
             # Callbacks record their graph only for a point that has one.
             leaf.requires_grad_(linearizer.constant is None)
         w, inverse = _on_learned_bounds(conditions, leaf, operator), None

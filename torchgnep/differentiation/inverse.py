@@ -7,13 +7,15 @@ from torch import Tensor
 
 from torchgnep.differentiation.ambiguity import is_ambiguous
 from torchgnep.differentiation.base import Equilibrium
-from torchgnep.differentiation.face import Face
+from torchgnep.differentiation.face import WEAK, Face
 from torchgnep.differentiation.graph import is_vmapped
 from torchgnep.linalg.batched import largest
+from torchgnep.linalg.kernel import Proposal
 from torchgnep.linalg.krylov import Effort
 from torchgnep.linalg.scaling import Scaling
 from torchgnep.linalg.systems import Answer, FactoredSystem, PatchedSystem, System
 from torchgnep.problem.linearization import Linearization
+from torchgnep.problem.precision import TOLERANCE
 from torchgnep.problem.settings import plain_numerics
 
 # The relative residual that a solve may leave.
@@ -154,6 +156,8 @@ class Inverse:
     def __call__(self, rhs: Tensor, transpose: bool) -> Tensor:
         """Return ``inverse(K) @ rhs``, or with the transpose, (B, N)."""
         self._check_usable(rhs)
+        if transpose and (y := self._by_kernel(rhs)) is not None:
+            return y
         with plain_numerics():
             # A NaN from the loss is passed on, as any layer would, but not solved for.
             rhs = rhs.masked_fill(~self._face.free, 0)
@@ -171,6 +175,34 @@ class Inverse:
                     "redundant",
                 )
         return y.mul_(size)
+
+    @cached_property
+    def _regular_face(self) -> Proposal | None:
+        """The model's free entries and scale, if no sample needs any care."""
+        if (model := self._equilibrium.model) is None:
+            return None
+        weak = WEAK * TOLERANCE[self._problem.template.dtype]
+        found = model.inequalities.solve(model.at.w, True, weak, rounding=self._eps)
+        is_regular = found.regular
+        if not self._problem.rows.is_linear or model.conditions.has_curved_domains:
+            # Curved rows that are tight without a force can make a gradient ambiguous.
+            is_idle = model.tight_rows & ~found.free[:, self._problem.n :]
+            is_regular = is_regular & ~is_idle.any(-1)
+        return found if is_regular.all() else None
+
+    def _by_kernel(self, rhs: Tensor) -> Tensor | None:
+        """Return ``inverse(K).T @ rhs``, if the compiled kernel finds it."""
+        model, face, n = self._equilibrium.model, self._regular_face, self._problem.n
+        if model is None or face is None:
+            return None
+        *parts, error = model.inequalities.adjoint(
+            face.free, face.scale, rhs[:, :n], rhs[:, n:]
+        )
+        inexact = ~(error <= _REFINED * _TOLERANCE[torch.float64])
+        if inexact.any():
+            return None
+        self._equilibrium.report.solved(error, inexact)
+        return torch.cat(parts, 1).neg_()
 
     def _solve(self, rhs: Tensor, transpose: bool) -> tuple[Tensor, Tensor, Tensor]:
         """Return y, its relative residual, and where that is not good enough."""

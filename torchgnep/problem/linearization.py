@@ -167,6 +167,10 @@ class Linearizer:
             return Linearizer(conditions, "auto", self.accelerate)
         return self
 
+    def dense(self) -> "Linearizer":
+        """Return a new linearizer that forms K as a dense matrix."""
+        return Linearizer(self.conditions, "dense", self.accelerate)
+
     def of(self, conditions: Conditions) -> "Linearizer":
         """Return a new linearizer with the same settings, for other conditions."""
         return Linearizer(conditions, self._name, self.accelerate)

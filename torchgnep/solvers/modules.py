@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 from torchgnep.differentiation.base import Differentiation
 from torchgnep.differentiation.implicit import Implicit
 from torchgnep.model.game import Game
+from torchgnep.problem.linear_model import has_linear_models
 from torchgnep.problem.linearization import Linearizer, LinearSolverName
 from torchgnep.problem.precision import TOLERANCE
 from torchgnep.solvers.adaptive import AdaptiveSchedule, Settings
@@ -12,6 +13,7 @@ from torchgnep.solvers.budget import Budget
 from torchgnep.solvers.outer import Loop, Outcome
 from torchgnep.solvers.reporting import OnFailure
 from torchgnep.solvers.shortcut import Shortcut
+from torchgnep.solvers.small import through_models
 from torchgnep.solvers.solver import Monitors, Solver
 from torchgnep.solvers.start import Start
 from torchgnep.solvers.textbook.solver import TextbookSolver
@@ -104,7 +106,15 @@ class _AdaptiveSolver(Solver):
     def _outcome(self, linearizer: Linearizer, start: Start, loop: Loop) -> Outcome:
         tol = self.tol or TOLERANCE[start.x.dtype]
         settings = Settings(tol, self.polish, self._keeps_multipliers)
-        return loop.run(AdaptiveSchedule(linearizer, start, settings, loop.budget))
+
+        def general(first: Start) -> Outcome:
+            return loop.run(AdaptiveSchedule(linearizer, first, settings, loop.budget))
+
+        may_factor = self.polish and self.linear_solver != "krylov" and not self.compiled
+        conditions = linearizer.conditions
+        if may_factor and not conditions.is_affine and has_linear_models(conditions):
+            return through_models(linearizer, start, tol, loop, general)
+        return general(start)
 
     def extra_repr(self) -> str:
         """Return the main settings, for ``print(model)``."""

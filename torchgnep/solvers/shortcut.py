@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgnep.differentiation.dense import attach_dense, learned
-from torchgnep.differentiation.face import _WEAK
+from torchgnep.differentiation.face import WEAK
 from torchgnep.judge.affine import can_judge, judge_dense
 from torchgnep.linalg import kernel
 from torchgnep.linalg.kernel.costs import is_worthwhile
@@ -65,7 +65,7 @@ class Shortcut:
         """Solve the batch, with ``general`` for the samples that the kernel leaves."""
         data, first = self.form.data, None if start is None else self._read(start)
         is_learned = bool(learned(data))
-        weak = _WEAK * TOLERANCE[data.M.dtype] * is_learned
+        weak = WEAK * TOLERANCE[data.M.dtype] * is_learned
         w, is_warm = (0.0, False) if first is None else self._for_kernel(first)
         found = data.solve(w, is_warm, weak, self.budget.seconds_left())
         residuals, solved = judge_dense(self.form, found.x, found.y, self.tol)

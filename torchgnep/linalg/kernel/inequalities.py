@@ -74,6 +74,7 @@ class Inequalities(NamedTuple):
         is_warm: Tensor | bool = False,
         weak: float = 0.0,
         seconds: float = math.inf,
+        rounding: float = 0.0,
     ) -> Proposal:
         """Solve each sample, by steps that suit a monotone M.
 
@@ -83,6 +84,7 @@ class Inequalities(NamedTuple):
             weak: If positive, ``regular`` is found out, and a bound or a constraint
                 with less than this share in the forces counts as slack in ``free``.
             seconds: After this time, the remaining samples are left unfinished.
+            rounding: That of the data, if they are coarser than their dtype.
         """
         batch, M, n, m = self.batch, self.M, self.M.shape[-1], len(self.is_equality)
         call, new = Call(batch, M.dtype), M.new_empty
@@ -100,7 +102,7 @@ class Inequalities(NamedTuple):
             *self._arguments(call),
             call.vector(start, n + m),
             call.vector(is_warm, 1, torch.bool),
-            _ROUNDING[M.dtype],
+            rounding or _ROUNDING[M.dtype],
             weak,
             *map(written, found, (n, m, n + m, n + m, 1, 1, 3)),
             seconds=seconds,

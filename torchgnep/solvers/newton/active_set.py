@@ -21,7 +21,7 @@ from torchgnep.solvers.newton.workspace import Workspace, iterate
 
 _MAX_STEPS = 40
 # Steps go on to this share of the tolerance: one more is cheap, and gradients profit.
-_TARGET = 1e-4
+TARGET = 1e-4
 # Steps in a row that may fail, as a change of the active set often does. At the limit
 # of precision there are twice as many, each of which takes this much more noise for
 # zero.
@@ -99,7 +99,7 @@ def _step(space: Workspace, state: _State, going: Tensor) -> tuple[_State, Tenso
     failures = (state.failures + 1).masked_fill_(improved | is_excused, 0)
     patience = torch.where(best.error <= tol, 1, _PATIENCE * (1 + (residual <= tol)))
     going = (
-        going & (best.error > max(_TARGET * tol, 2 * space.eps)) & (failures < patience)
+        going & (best.error > max(TARGET * tol, 2 * space.eps)) & (failures < patience)
     )
     going &= (distance < torch.inf) & (state.taken < _MAX_STEPS)
     state = replace(state, best=best, failures=failures)
