@@ -28,11 +28,21 @@ def test_a_slack_row_with_a_norm_at_zero(solve, method):
 
 
 @pytest.mark.parametrize("method", METHODS, ids=repr)
-def test_a_solution_on_a_kink_warns(solve, method):
+def test_a_solution_on_a_kink_stays_there(solve, method):
     c = leaf(0.0)
     game = tg.Game({"x": tg.Player((), lambda x: (x["x"] - c) ** 2 / 2 + x["x"].abs())})
-    solution = solve(game, backward=method)
-    with pytest.warns(tg.SolveWarning, match="lies on a kink of 'abs'"):
+    close(slopes(solve(game, backward=method).x, c), 0, atol=1e-4)
+
+
+@pytest.mark.parametrize("method", METHODS, ids=repr)
+def test_a_solution_on_a_kink_that_cannot_be_handled_warns(solve, method):
+    c = leaf(0.0)
+
+    def cost(x):
+        return (x["x"] - c) ** 2 / 2 + torch.linalg.vector_norm(x["x"].repeat(2), 3)
+
+    solution = solve(tg.Game({"x": tg.Player((), cost)}), backward=method)
+    with pytest.warns(tg.SolveWarning, match="lies on a kink of 'norm'"):
         solution.x.sum().backward()
 
 

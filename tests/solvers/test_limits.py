@@ -72,7 +72,11 @@ def test_max_iterations_bounds_newtons_work(solve, limit):
 def kinked():
     a = double([0.5, 2])
     return tg.Game(
-        {"x": tg.Player(2, lambda x: ((x["x"] - a) ** 2 / 2 + x["x"].abs()).sum())}
+        {
+            "x": tg.Player(
+                2, lambda x: (x["x"] - a).square().sum() + 9 * x["x"].sort()[0][1]
+            )
+        }
     )
 
 
@@ -100,7 +104,7 @@ def general_sum():
 @pytest.mark.parametrize(
     ("build", "options", "advice"),
     [
-        (kinked, {}, "kink of 'abs'. Smooth it"),
+        (kinked, {}, "kink of 'sort', which the solver cannot handle"),
         (two_discs, {}, "still violated, so they may contradict each other"),
         (thirds, {"tol": 1e-12}, "precision of float32 is exhausted. Use float64"),
         (general_sum, {"polish": False}, "not monotone"),

@@ -27,7 +27,7 @@ def attach(
     """Return ``z``, (B, n + m), with its derivatives; they are zero where not solved.
 
     Any ``scale`` gives the same derivatives, but a good one gives them sooner. So does
-    ``model``, the linear model at ``z``, which is given only if all samples are solved.
+    ``model``, the linear model at ``z``. It is given only if all are solved.
     """
     problem = linearizer.conditions.problem
     if not problem.batch:  # Nothing to solve, but backward() must find the data.

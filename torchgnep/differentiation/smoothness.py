@@ -52,8 +52,9 @@ def smooth_point(
             doubts += [
                 (
                     _is_on_kink(problem, z, inside),
-                    f"the solution lies on a kink of {names}. Smooth it, as "
-                    "softplus does for relu",
+                    f"the solution lies on a kink of {names}, which the solver "
+                    "cannot handle. Write it with abs, relu, max or a norm, or "
+                    "smooth it",
                 )
             ]
     return z, [(samples, reason) for samples, reason in doubts if samples.any()]

@@ -46,8 +46,9 @@ def likely_causes(
     causes = [
         (
             had_time & bool(problem.kinks),
-            f"the answer may lie on a kink of {listed(sorted(problem.kinks))}. "
-            "Smooth it, as softplus does for relu",
+            f"the answer may lie on a kink of {listed(sorted(problem.kinks))}, "
+            "which the solver cannot handle. Write it with abs, relu, max or a norm, "
+            "or smooth it",
         ),
         (
             had_time & (worst <= rounding),

@@ -35,6 +35,8 @@ def better_point(terms: Terms, balance: Balance, wanted: Tensor) -> Tensor:
     info = torch.finfo(problem.template.dtype)
     faint = info.tiny / info.eps
     flat = wanted & (terms.force.abs() + balance.allowed <= faint) & ~balance.pinned
+    if problem.slope_players:  # Their force is 0 on a kink, and no slope moves it.
+        flat &= ~problem.region.mask(list(problem.slope_players))
     if not flat.any():
         return x
     flat &= (

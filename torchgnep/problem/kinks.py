@@ -56,8 +56,8 @@ _OPERATIONS = {
 }
 
 
-def kinks_of(results: list[Tensor], variables: list[Tensor]) -> set[str]:
-    """Return the non-smooth operations between the leaves ``variables`` and results."""
+def readers_of(results: list[Tensor]) -> dict[Any, list[Any]]:
+    """Return, for each node in the graph of ``results``, the nodes that read it."""
     roots = {result.grad_fn for result in results if result.grad_fn is not None}
     readers: dict[Any, list[Any]] = {root: [] for root in roots}
     pending = list(readers)
@@ -69,7 +69,12 @@ def kinks_of(results: list[Tensor], variables: list[Tensor]) -> set[str]:
                 pending.append(child)
             if child is not None:
                 readers[child].append(node)
+    return readers
 
+
+def kinks_of(results: list[Tensor], variables: list[Tensor]) -> set[str]:
+    """Return the non-smooth operations between the leaves ``variables`` and results."""
+    roots, readers = {result.grad_fn for result in results}, readers_of(results)
     own = {id(variable) for variable in variables}
     pending = [node for node in readers if id(getattr(node, "variable", None)) in own]
     moving: set[Any] = set()
@@ -96,3 +101,14 @@ def _is_squared_length(node: Any, readers: list[Any]) -> bool:
         reader.name() == "PowBackward0" and reader._saved_exponent >= 2
         for reader in readers
     )
+
+
+def is_smoothed(node: Any, readers: dict[Any, list[Any]]) -> bool:
+    """Tell whether ``node`` is only read by powers that have no slope at 0."""
+
+    def is_power(reader: Any) -> bool:
+        if reader.name() == "MulBackward0":
+            return all(child is node for child, _ in reader.next_functions)
+        return bool(reader.name() == "PowBackward0" and reader._saved_exponent > 1)
+
+    return bool(readers[node]) and all(map(is_power, readers[node]))

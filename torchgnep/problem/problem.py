@@ -48,7 +48,10 @@ class Problem:
         template: An empty tensor with the dtype and device of the solve.
         gradient_fault: Why the solution cannot be differentiated, or ''.
         has_learned_data: Whether any tensor of the game was seen to require a gradient.
+        slope_players: In a lifted game, those who choose the slopes of its kinks.
     """
+
+    slope_players: tuple[str, ...] = ()
 
     def __init__(self, game: Game) -> None:
         with torch.enable_grad():  # Then the spy sees where a callback turns it off.

@@ -27,18 +27,21 @@ class Record:
         data: The floating tensors that came from outside.
         numbers: The Python floats among the arguments.
         is_whole: False if an argument was of a kind that the record cannot hold.
+        operations: Their names.
     """
 
     def __init__(self, variables: list[Tensor]) -> None:
         self.data: list[Tensor] = []
         self.numbers: list[float] = []
         self.is_whole = True
+        self.operations: set[str] = set()
         self._steps: list[Hashable] = [tuple(v.shape) for v in variables]
         # Holding the tensors keeps their ids from being reused.
         self._places = {id(v): (place, v) for place, v in enumerate(variables)}
 
     def note(self, name: str, args: Any, kwargs: Any, result: Any) -> None:
         """Add one operation."""
+        self.operations.add(name)
         options = self._form(list(kwargs.items())) if kwargs else None
         self._steps.append((name, self._form(args), options))
         for part in result if isinstance(result, tuple | list) else (result,):

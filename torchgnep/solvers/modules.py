@@ -10,6 +10,11 @@ from torchgnep.problem.linearization import Linearizer, LinearSolverName
 from torchgnep.problem.precision import TOLERANCE
 from torchgnep.solvers.adaptive import AdaptiveSchedule, Settings
 from torchgnep.solvers.budget import Budget
+from torchgnep.lifting.sites import find_sites
+from torchgnep.problem.linearization import Linearizer, LinearSolverName
+from torchgnep.problem.precision import TOLERANCE
+from torchgnep.solvers.adaptive import AdaptiveSchedule, Settings
+from torchgnep.solvers.kinked import KinkedSolve
 from torchgnep.solvers.outer import Loop, Outcome
 from torchgnep.solvers.reporting import OnFailure
 from torchgnep.solvers.shortcut import Shortcut
@@ -106,6 +111,8 @@ class _AdaptiveSolver(Solver):
     def _outcome(self, linearizer: Linearizer, start: Start, loop: Loop) -> Outcome:
         tol = self.tol or TOLERANCE[start.x.dtype]
         settings = Settings(tol, self.polish, self._keeps_multipliers)
+        if sites := find_sites(linearizer.conditions.problem):
+            return KinkedSolve(linearizer, sites, start, settings, loop).run()
 
         def general(first: Start) -> Outcome:
             return loop.run(AdaptiveSchedule(linearizer, first, settings, loop.budget))

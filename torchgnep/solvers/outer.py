@@ -85,6 +85,7 @@ class Outcome(PerSample):
         counts: (B, 5), the counts of ``Stats`` in its order.
         step_sizes: (B, 3), the largest penalty and the two Lipschitz estimates.
         scale: The scale in which the sample was judged, if any.
+        attach: If set, it gives z its derivatives, in place of the usual ``attach``.
     """
 
     z: Tensor
@@ -93,6 +94,7 @@ class Outcome(PerSample):
     counts: Tensor
     step_sizes: Tensor
     scale: Scale | None = None
+    attach: Callable[..., Tensor] | None = None
 
     @classmethod
     def empty(cls, problem: Problem) -> "Outcome":

@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchgnep.differentiation.attach import attach
 from torchgnep.judge.linearized import is_plainly_solved
 from torchgnep.judge.verdict import judge
 from torchgnep.monitors.base import Progress
@@ -88,9 +89,8 @@ def _outcome(found: Approach, z: Tensor, residuals: Tensor, start: Start) -> Out
     ones = torch.ones_like(metric)
     scale = Scale(metric, ones, metric, ones[:, :1], z)
     status = torch.zeros_like(found.counts[:, :1])
-    return Outcome(
-        z, residuals.to(z), status, counts, start.step_sizes, scale, found.model
-    )
+    join = partial(attach, model=found.model)
+    return Outcome(z, residuals.to(z), status, counts, start.step_sizes, scale, join)
 
 
 def _report(loop: Loop, running: int, iterations: int, residuals: Tensor) -> None:

@@ -172,7 +172,8 @@ class Solver(nn.Module, ABC):
         z = outcome.z
         if torch.is_grad_enabled():
             solved = outcome.status == Status.SOLVED
-            z = attach(self.backward, linearizer, z, solved, outcome.scale, report)
+            join = outcome.attach or attach
+            z = join(self.backward, linearizer, z, solved, outcome.scale, report)
         return _solution(problem, outcome, z), causes
 
 

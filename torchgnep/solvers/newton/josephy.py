@@ -2,8 +2,8 @@
 
 A step solves the game's linear model with all its bounds (Josephy, 1979), so the active
 set changes inside the kernel, at no cost in torch operations. The first step begins
-with the opening's mirror-prox steps. There is no safeguard here: a sample whose steps do
-not contract, or show that the game is not monotone, is left to the outer loop.
+with the opening's mirror-prox steps. There is no safeguard here: a sample whose steps
+do not contract, or show that the game is not monotone, is left to the outer loop.
 """
 
 from collections.abc import Callable

@@ -1,0 +1,1 @@
+"""Rewrites a game with kinks as a smooth one, in which their slopes are variables."""

@@ -1,0 +1,94 @@
+"""Kinks as support functions: ``f(u)`` is the largest ``s @ u`` over a set of slopes.
+
+    relu(u): s in [0, 1]      max(u): s in the simplex      norm(u): s in the unit ball
+
+Throughout, the last axis of u and of s runs over the entries of one kink.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgnep.model.domains import Ball, Box, Domain, Simplex
+
+
+class Support(ABC):
+    """One kind of kink.
+
+    Attributes:
+        domain: The set of its slopes.
+    """
+
+    domain: Domain
+
+    @abstractmethod
+    def slope(self, u: Tensor) -> Tensor:
+        """Return the s that attains the maximum; on the kink, the middle one."""
+
+    @abstractmethod
+    def gap(self, u: Tensor) -> Tensor:
+        """Return how far u is from the kink, with a last axis of length 1."""
+
+
+class _Hinge(Support):
+    domain = Box(0.0, 1.0)
+
+    def slope(self, u: Tensor) -> Tensor:
+        return u.detach().sign().add_(1).mul_(0.5)
+
+    def gap(self, u: Tensor) -> Tensor:
+        return u.abs()
+
+
+class _Largest(Support):
+    domain = Simplex()
+
+    def slope(self, u: Tensor) -> Tensor:
+        is_top = (u == u.amax(-1, keepdim=True)).to(u.dtype)
+        return is_top / is_top.sum(-1, keepdim=True)
+
+    def gap(self, u: Tensor) -> Tensor:
+        return -u.topk(2).values.diff()
+
+
+class _Length(Support):
+    domain = Ball(1.0)
+
+    def slope(self, u: Tensor) -> Tensor:
+        square = u.square().sum(-1, keepdim=True)
+        # Masked first: the square root has no derivative at 0.
+        is_zero = square == 0
+        return u * square.masked_fill(is_zero, 1).rsqrt().masked_fill(is_zero, 0)
+
+    def gap(self, u: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(u, dim=-1, keepdim=True)
+
+
+HINGE, LARGEST, LENGTH = _Hinge(), _Largest(), _Length()
+
+
+@dataclass
+class Kink:
+    """One call of an operation, whose result is ``bend * f(u)`` plus a smooth part.
+
+    Attributes:
+        support: The kind of f.
+        argument: u. That of a hinge lacks the last axis.
+        result: Gives the operation's result from slopes shaped as ``argument``.
+        bend: Positive if the operation is convex.
+        is_flat: Whether the result is 0 on the kink, so that its square is smooth.
+    """
+
+    support: Support
+    argument: Tensor
+    result: Callable[[Tensor], Tensor]
+    bend: float = 1.0
+    is_flat: bool = False
+
+    @property
+    def width(self) -> int:
+        """The number of entries of one kink."""
+        return 1 if self.support is HINGE else self.argument.shape[-1]
