@@ -50,7 +50,9 @@ def attach(
     assert scale is not None
     first = next_node_number()
     with without_saved_nans(not all_solved):
-        found = method._attach(Equilibrium(linearizer, scale, point, solved, report, model))
+        found = method._attach(
+            Equilibrium(linearizer, scale, point, solved, report, model)
+        )
     if found is None:
         return z
     source, leaf = found
@@ -62,10 +64,14 @@ def attach(
 
 def _is_smooth(model: LinearModel) -> bool:
     problem = model.conditions.problem
-    return not problem.has_learned_data or (model.has_finite_slopes and not problem.kinks)
+    return not problem.has_learned_data or (
+        model.has_finite_slopes and not problem.kinks
+    )
 
 
-def _scale(method: Differentiation, linearizer: Linearizer, z: Tensor, known: Scale | None) -> Scale:
+def _scale(
+    method: Differentiation, linearizer: Linearizer, z: Tensor, known: Scale | None
+) -> Scale:
     """Return the ``known`` scale if it serves at ``z``, and else measure one."""
     problem = linearizer.conditions.problem
     # Explicit matrices are scaled by their entries; products need a measurement.

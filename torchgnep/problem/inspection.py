@@ -31,6 +31,8 @@ NO_TRANSFORMS = (
 # For each record, whether all games with it pass the audits, and the Python numbers
 # with which it was seen to be deterministic.
 _FINDINGS = Memory()
+# For each record with its numbers, whether it is without kinks.
+_SMOOTH = Memory()
 
 
 @dataclass
@@ -74,12 +76,16 @@ class Inspection:
         """
         callbacks = self.callbacks
         functions = callbacks.costs() | callbacks.constraints()
-        if not functions:
+        key = self.key, tuple(self.record.numbers)
+        if not functions or (self.is_audited and _SMOOTH.get(key)):
             return set()
         with torch.inference_mode(False), torch.enable_grad(), without_hooks():
             point = {n: v.requires_grad_() for n, v in _point(callbacks).items()}
             results = [function(point) for function in functions.values()]
-            return kinks_of(results, list(point.values()))
+            kinks = kinks_of(results, list(point.values()))
+        if self.is_audited:
+            _SMOOTH.put(key, not kinks)
+        return kinks
 
 
 def is_box(domain: Domain | None) -> bool:

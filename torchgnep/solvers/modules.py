@@ -4,16 +4,13 @@ from typing import Any, ClassVar
 
 from torchgnep.differentiation.base import Differentiation
 from torchgnep.differentiation.implicit import Implicit
+from torchgnep.lifting.sites import find_sites
 from torchgnep.model.game import Game
 from torchgnep.problem.linear_model import has_linear_models
 from torchgnep.problem.linearization import Linearizer, LinearSolverName
 from torchgnep.problem.precision import TOLERANCE
 from torchgnep.solvers.adaptive import AdaptiveSchedule, Settings
 from torchgnep.solvers.budget import Budget
-from torchgnep.lifting.sites import find_sites
-from torchgnep.problem.linearization import Linearizer, LinearSolverName
-from torchgnep.problem.precision import TOLERANCE
-from torchgnep.solvers.adaptive import AdaptiveSchedule, Settings
 from torchgnep.solvers.kinked import KinkedSolve
 from torchgnep.solvers.outer import Loop, Outcome
 from torchgnep.solvers.reporting import OnFailure
@@ -117,7 +114,9 @@ class _AdaptiveSolver(Solver):
         def general(first: Start) -> Outcome:
             return loop.run(AdaptiveSchedule(linearizer, first, settings, loop.budget))
 
-        may_factor = self.polish and self.linear_solver != "krylov" and not self.compiled
+        may_factor = (
+            self.polish and self.linear_solver != "krylov" and not self.compiled
+        )
         conditions = linearizer.conditions
         if may_factor and not conditions.is_affine and has_linear_models(conditions):
             return through_models(linearizer, start, tol, loop, general)

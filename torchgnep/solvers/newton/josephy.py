@@ -53,7 +53,10 @@ def approach(
     report: Callable[[Tensor], None] | None,
 ) -> Approach:
     """Step from ``w``, (B, N). ``report`` is told the errors after each step."""
-    conditions, dtype = linearizer.conditions, linearizer.conditions.problem.template.dtype
+    conditions, dtype = (
+        linearizer.conditions,
+        linearizer.conditions.problem.template.dtype,
+    )
     target = max(TARGET * tol, _ROUNDING * torch.finfo(dtype).eps)
     model, going = LinearModel(linearizer, w), torch.ones_like(is_warm)
     steps = failures = torch.zeros_like(is_warm, dtype=torch.long)
@@ -86,7 +89,9 @@ def approach(
     return Approach(model, is_close, found.scale, torch.cat([opening, steps], 1))
 
 
-def _went_well(last: LinearModel, model: LinearModel, scale: Tensor) -> tuple[Tensor, Tensor]:
+def _went_well(
+    last: LinearModel, model: LinearModel, scale: Tensor
+) -> tuple[Tensor, Tensor]:
     """Tell, (B, 1), where the step cut the residual, and where forces rose along it."""
     conditions = model.conditions
     w = torch.stack([last.at.w, model.at.w])
