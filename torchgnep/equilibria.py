@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchgnep.certificates.copies import copies
 from torchgnep.certificates.inputs import examined
-from torchgnep.certificates.starts import Starts, player_sizes
+from torchgnep.certificates.starts import Starts, as_warm, player_sizes
 from torchgnep.model.game import Game
 from torchgnep.model.solution import Solution
 from torchgnep.model.status import SolveError
@@ -23,6 +23,8 @@ from torchgnep.solvers.textbook.checks import check_count
 _MAX_ITERATIONS = 300
 # The starts come in so many batches, each of which builds on what the others found.
 _ROUNDS = 3
+# In the first, the players adjust for so many AMP steps before Newton's method begins.
+_ADJUSTMENTS = 20
 # Points that agree to this many tolerances are one equilibrium.
 _SAME = 100.0
 
@@ -32,8 +34,9 @@ def equilibria(
 ) -> Solution:
     """Return the distinct equilibria of one game that many starts lead to.
 
-    Newton's method begins at each start, so it also finds unstable equilibria, from
-    which the players' own adjustments lead away. There is no claim that all are found.
+    At two thirds of the starts Newton's method begins at once, so it also finds
+    unstable equilibria, from which the players' own adjustments lead away. There is no
+    claim that all are found.
 
     Args:
         game: One game: its ``batch_shape`` is ``()``, or has only ones.
@@ -56,6 +59,8 @@ def equilibria(
         raise TypeError(f"solver is {solver!r}. Pass AMPAL(...) or AMPQP(...).")
     quiet = copy.copy(solver)
     quiet.on_failure, quiet.monitor = "ignore", None
+    adjusting = copy.copy(quiet)
+    adjusting.polish, adjusting.max_iterations = False, _ADJUSTMENTS
     with examined(game) as problem:
         if problem.batch != 1:
             raise ValueError(
@@ -65,10 +70,12 @@ def equilibria(
         runs, tol = _Runs(problem), solver.tol or TOLERANCE[problem.template.dtype]
         first = quiet(game)._map(lambda t: t[None])
         found, source = _distinct(problem, first, tol), Starts(problem, first, seed)
-        for count in np.diff(np.linspace(1, starts, _ROUNDS + 1).astype(int)).tolist():
-            if count:
-                more = runs.solve(quiet, source.draw(found, count))
-                found = _distinct(problem, _joined([found, more]), tol)
+        counts = np.diff(np.linspace(1, starts, _ROUNDS + 1).astype(int)).tolist()
+        for index, count in enumerate(filter(None, counts)):
+            points = source.draw(found, count)
+            if not index:  # Newton's method is no likelier to find a stable one.
+                points = as_warm(runs.solve(adjusting, points))
+            found = _distinct(problem, _joined([found, runs.solve(quiet, points)]), tol)
         # Along a direction without ties, so that small changes of the data keep it.
         places = found.x.reshape(-1, problem.n) @ problem.noise(0)[0].abs()
         found = _chosen(found, places.argsort())

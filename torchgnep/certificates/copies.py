@@ -6,8 +6,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchgnep.model.cones import _Cone
 from torchgnep.model.constraints import FunctionConstraint
-from torchgnep.model.domains import Domain, _LastAxisSet
+from torchgnep.model.data import like
+from torchgnep.model.domains import Box, Domain, _LastAxisSet
 from torchgnep.model.game import Game, QuadraticGame
 from torchgnep.model.layout import Layout
 from torchgnep.model.players import Callback
@@ -25,6 +27,9 @@ def copies(game: Game, count: int, template: Tensor) -> Game:
     many.batch_shape = (count, *game.batch_shape)
     many._layout = Layout(many.batch_shape, game._layout.shapes)
     many.dtype, many.device = template.dtype, template.device
+    many._masks = {
+        n: mask.expand(count, *mask.shape) for n, mask in game._masks.items()
+    }
     many.players = {name: copy.copy(p) for name, p in game.players.items()}
     many.constraints = {name: copy.copy(c) for name, c in game.constraints.items()}
     for name, player in many.players.items():
@@ -36,6 +41,11 @@ def copies(game: Game, count: int, template: Tensor) -> Game:
             variable = template.new_empty(()).expand(game._layout.full_shape(name))
             player.domain = _shared(player.domain, variable)
     for constraint in many.constraints.values():
+        # Weights that run over members are known by their number of axes.
+        constraint.weights = {
+            name: like(weight, template)[None]
+            for name, weight in constraint.weights.items()
+        }
         if isinstance(constraint, FunctionConstraint):
             constraint.fn = partial(_for_each, game, constraint.fn)
     return many
@@ -52,10 +62,10 @@ def _for_each(game: Game, callback: Callback, x: Profile) -> Tensor:
 
 
 def _shared(domain: Domain, variable: Tensor) -> Domain:
-    if not is_built_in(domain):
-        return _Mapped(domain)
-    if not isinstance(domain, _LastAxisSet):
+    if is_built_in(domain) and isinstance(domain, Box | _Cone):
         return domain
+    if not (is_built_in(domain) and isinstance(domain, _LastAxisSet)):
+        return _Mapped(domain)
     # With all its axes, so that none can be taken for the new one.
     shared, size = copy.copy(domain), domain._size_for(variable)
     setattr(
@@ -65,7 +75,7 @@ def _shared(domain: Domain, variable: Tensor) -> Domain:
 
 
 class _Mapped(Domain):
-    """A user's domain, for each copy."""
+    """Any other domain, for each copy."""
 
     def __init__(self, domain: Domain) -> None:
         self._domain = domain

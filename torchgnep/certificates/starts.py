@@ -1,7 +1,4 @@
-"""Random starts for the search of many equilibria.
-
-They come as a ``Solution``, since Newton's method then begins at them.
-"""
+"""Random starts for the search of many equilibria."""
 
 import math
 
@@ -11,14 +8,19 @@ from torch import Tensor
 
 from torchgnep.linalg.batched import largest
 from torchgnep.model.solution import Solution
+from torchgnep.model.status import Status
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.scale import working_length
 
 # A move is between these many times its player's size, evenly in the logarithm. Short
 # ones stay inside a simplex, and long ones are projected onto its faces.
-_SHORTEST, _LONGEST = 0.05, 5.0
+_SHORTEST, _LONGEST = 0.1, 10.0
 # A draw across a box reaches this share of its width beyond each bound.
 _OVERHANG = 0.15
+# So many points are drawn for each start, which is the one least like earlier ones.
+_CANDIDATES = 8
+# The weights with which known equilibria are combined into starts.
+_RECIPES = ((1 / 2, 1 / 2), (1 / 3, 1 / 3, 1 / 3), (3.0, -2.0))
 
 
 def player_sizes(problem: Problem, x: Tensor) -> Tensor:
@@ -27,51 +29,92 @@ def player_sizes(problem: Problem, x: Tensor) -> Tensor:
     return torch.cat([largest(part).expand_as(part) for part in parts], -1)
 
 
+def as_warm(points: Solution) -> Solution:
+    """Mark ``points`` as solved, since Newton's method begins at such a start."""
+    points.status = torch.full_like(points.status, Status.SOLVED)
+    return points
+
+
 class Starts:
     """Draws starts in the light of the equilibria that are known so far.
 
-    ``pattern`` is any solution of the game, with one more batch axis in front.
+    ``pattern`` is any solution of the game, with one more batch axis, of length 1.
     """
 
     def __init__(self, problem: Problem, pattern: Solution, seed: int) -> None:
         self._problem, self._pattern = problem, pattern
         self._generator = np.random.default_rng(seed)
-        self._tried: set[tuple[int, ...]] = set()
+        self._earlier: list[Tensor] = []
 
     def _tensor(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self._problem.template)
 
     def draw(self, known: Solution, count: int) -> Solution:
-        """Return ``count`` starts; up to half lie between the ``known`` equilibria."""
+        """Return starts, of which up to half combine the ``known`` equilibria."""
         points = known.x.reshape(len(known.x), self._problem.n)
-        means = self._means(len(points), count // 2)
-        x = torch.cat([means @ points, self._scattered(points, count - len(means))])
-        starts = self._pattern._map(lambda t: t[:1].expand(count, *t.shape[1:]))
+        weights = self._combinations(points, count // 2)
+        x = torch.cat(
+            [weights @ points, self._spread_out(points, count - len(weights))]
+        )
+        starts = as_warm(self._pattern._map(lambda t: t.expand(count, *t.shape[1:])))
         starts.x = x.reshape(starts.x.shape)
-        starts.status = torch.zeros_like(starts.status)
         starts._step_sizes = torch.ones_like(starts._step_sizes)
         for name, value in known.multipliers.items():
             prices = value.reshape(len(value), value.shape[1:].numel())
             # Where players have multipliers of their own, these choose the equilibrium.
-            shares = self._generator.normal(1, 1, (count - len(means), prices.shape[1]))
+            shares = self._generator.normal(
+                1, 1, (count - len(weights), prices.shape[1])
+            )
             drawn = largest(prices.reshape(1, -1)) * self._tensor(shares.clip(min=0))
-            drawn = torch.cat([means @ prices, drawn])
+            drawn = torch.cat([weights @ prices, drawn])
             starts.multipliers[name] = drawn.reshape(count, *value.shape[1:])
         return starts
 
-    def _means(self, known: int, most: int) -> Tensor:
-        """Return the weights, (any, known), of means of two or three known points.
+    def _combinations(self, points: Tensor, most: int) -> Tensor:
+        """Return weights, (any, known), on two or three of the known points.
 
         An unstable equilibrium tends to lie between others, as a pass between peaks.
+        So the starts lie between known points, or beyond one as seen from another.
         """
-        rows = []
-        for size in (2, 3):
-            for _ in range(8 * most if known >= size else 0):
-                group = tuple(sorted(self._generator.choice(known, size, False)))
-                if len(rows) < most and group not in self._tried:
-                    self._tried.add(group)
-                    rows.append(np.bincount(group, minlength=known) / size)
-        return self._tensor(np.reshape(rows, (len(rows), known)))
+        known, choose = len(points), self._generator.choice
+        recipes = [recipe for recipe in _RECIPES if len(recipe) <= known]
+        rows = {
+            tuple(np.bincount(choose(known, len(recipe), False), recipe, known))
+            for recipe in recipes
+            for _ in range(_CANDIDATES * most)
+        }
+        weights = self._tensor(np.reshape(sorted(rows), (len(rows), known)))
+        drawn = self._projected(weights @ points)
+        return weights[self._most_novel(drawn, points, min(most, len(rows)))]
+
+    def _spread_out(self, points: Tensor, count: int) -> Tensor:
+        drawn = self._projected(self._scattered(points, _CANDIDATES * count))
+        return drawn[self._most_novel(drawn, points, count)]
+
+    def _projected(self, x: Tensor) -> Tensor:
+        region = self._problem.region
+        # A custom projection takes only the game's own batch. The solver applies it.
+        return x if region.custom or not len(x) else region.project(x)
+
+    def _most_novel(self, drawn: Tensor, points: Tensor, count: int) -> list[int]:
+        """Choose each start as far as possible from the earlier and the known points.
+
+        Distances are relative, entry by entry, so they tell faces and scales apart.
+        """
+        least = _SHORTEST**2 * player_sizes(self._problem, drawn)
+
+        def distances(x: Tensor) -> Tensor:
+            shares = (drawn - x).abs_() / (drawn.abs() + x.abs() + least)
+            return shares.nan_to_num_(0).sum(-1)
+
+        nearest, chosen = torch.full_like(drawn[:, 0], math.inf), []
+        for x in (*points, *self._earlier):
+            nearest = torch.minimum(nearest, distances(x))
+        for _ in range(count):
+            chosen.append(int(nearest.argmax()))
+            self._earlier.append(drawn[chosen[-1]].clone())
+            nearest = torch.minimum(nearest, distances(self._earlier[-1]))
+        return chosen
 
     def _scattered(self, points: Tensor, count: int) -> Tensor:
         """Draw in turn around the origin, around known points, and across the boxes."""
