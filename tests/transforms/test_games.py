@@ -134,7 +134,7 @@ GAMES = {
     ),
     "own transform": lambda t: single(gradient=lambda x: grad(potential)(x["u"], t)),
     "own gradient in the data": lambda t: single(
-        gradient=lambda x: t.exp() * x["u"] - 1 - grad(potential)(t, x["u"])
+        gradient=lambda x: t.exp() * x["u"] - 2 - grad(potential)(t, x["u"])
     ),
     "kept after the first call": lazy,
     "capped": lambda t: nearest(tg.CappedSimplex(t + 0.5, t)),
@@ -158,6 +158,12 @@ GAMES = {
                 tg.SemidefiniteCone(),
             )
         }
+    ),
+    "kinked constraint": lambda t: nearest(
+        None, {"fee": tg.Inequality(lambda x: x["u"].abs().sum(-1) - t)}
+    ),
+    "normal form": lambda t: tg.games.normal_form(
+        [M[..., None] * t, M * t[:, None, None], M[:, None] * t], temperature=3 * t[0]
     ),
     "network": ridge_regression,
     "matrix game": lambda t: tg.games.matrix_game(M * t, temperature=t[0]),
@@ -218,6 +224,22 @@ def test_a_vmapped_solution_is_a_warm_start(g):
 def test_bad_data_is_named_under_vmap(build, message):
     with pytest.raises(ValueError, match=message):
         vmap(grad(lambda t: SOLVER(build(t)).x.sum()))(double([1, 3]))
+
+
+@pytest.mark.parametrize("transform", [jacrev, jacfwd])
+def test_an_l1_fee_gives_the_soft_threshold(transform):
+    def point(a, fee):
+        def cost(x):
+            return (x["u"] - a).square().sum() / 2 + fee * x["u"].abs().sum()
+
+        return (SOLVER(single(cost)).x,) * 2
+
+    each = vmap(transform(point, (0, 1), has_aux=True), (0, None))
+    (in_a, in_fee), x = each(TARGETS, double(0.5))
+    is_large = (TARGETS.abs() > 0.5).double()
+    close(x, nn.functional.softshrink(TARGETS, 0.5))
+    close(in_a, is_large.diag_embed())
+    close(in_fee, -TARGETS.sign() * is_large)
 
 
 def test_a_vmapped_mask_keeps_the_dtype():
