@@ -109,7 +109,8 @@ class _DeepSwap(Swap):
         if level <= self._depth or id(tensor) in self.rows:
             return self.rows.get(id(tensor), tensor)
         inner: Tensor = functorch.get_unwrapped(tensor)
-        if (swapped := self._inside(inner)) is inner:
+        swapped: Tensor = self._inside(inner)
+        if swapped is inner:
             return tensor
         if functorch.is_batchedtensor(tensor):
             dim = functorch.maybe_get_bdim(tensor)
