@@ -201,15 +201,20 @@ def test_the_graph_is_freed_without_the_cycle_collector(solve, g, with_backward)
         gc.enable()
 
 
-@pytest.mark.parametrize("calls", [1, 5, 20])
-def test_ctrl_c_leaves_the_solver_and_the_modes_as_they_were(path, calls):
-    solver, remaining = tg.AMPAL(linear_solver=path), iter(range(calls))
+@pytest.mark.parametrize("share", [0.1, 0.5, 1])
+def test_ctrl_c_leaves_the_solver_and_the_modes_as_they_were(path, share):
+    solver, calls, limit = tg.AMPAL(linear_solver=path), 0, torch.inf
 
     def cost(x):
-        if next(remaining, None) is None:
+        nonlocal calls
+        if (calls := calls + 1) >= limit:
             raise KeyboardInterrupt
         return x.exp() - 5 * x
 
+    for _ in range(2):  # Only the first solve of a game is audited.
+        calls = 0
+        solver(alone(cost))
+    calls, limit = 0, share * calls
     with torch.autocast("cpu"):
         with pytest.raises(KeyboardInterrupt):
             solver(alone(cost))
