@@ -20,7 +20,7 @@ from experiments.common import announce_logs, argument_parser, at_least, save_fi
 # The true rules have rank 40. Spare equalities make them easier to find.
 EQUALITIES = 48
 # The weight of |x|**2 / 2 beside the clues, and the price of a unit of violation.
-CURVATURE, PRICE = 0.3, 0.1
+CURVATURE, PRICE = 0.15, 0.05
 LEARNING_RATE = 0.1
 # So many of the 288 grids are never trained on.
 HELD_OUT = 48

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import torchgnep as tg
+from experiments.benchmark.workloads import Draw
 from tests.small_games import M_OF_G, cap, close, double, leaf, players_of_g, slopes
 
 
@@ -151,3 +152,38 @@ def test_a_faulty_constraint_is_named(constraint, message):
 def test_other_mistakes(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+def test_a_quadratic_game_from_costs_is_the_game_of_those_costs():
+    Q = [
+        Draw(i).normal(*batch, 3, 3) + 4 * torch.eye(3)
+        for i, batch in enumerate([(), (2,)])
+    ]
+    data = [v.requires_grad_() for v in (*Q, Draw(2).normal(3), Draw(3).normal(2))]
+    c = [data[2], torch.nn.functional.pad(data[3], (1, 0))]
+
+    def cost(i):
+        return lambda x: (x.flat * ((Q[i] @ x.flat[..., None])[..., 0] / 2 + c[i])).sum(
+            -1
+        )
+
+    players = {"a": tg.Player(1, cost(0)), "b": tg.Player(2, cost(1))}
+    expected = tg.AMPAL()(tg.Game(players, batch_shape=2)).x
+    found = tg.AMPAL()(tg.QuadraticGame.from_costs(Q, data[2:], {"a": 1, "b": 2})).x
+    close(found, expected)
+    for pair in zip(slopes(found, *data), slopes(expected, *data), strict=True):
+        close(*pair)
+
+
+@pytest.mark.parametrize(
+    ("kind", "dtype"), [(list, torch.float32), (np.array, torch.float64)]
+)
+def test_costs_as_lists_or_arrays_choose_the_dtype_as_other_data_does(kind, dtype):
+    Q = kind([[[2.0, 1], [1, 0]], [[0, 1], [1, 2]]])
+    x = tg.AMPAL()(tg.QuadraticGame.from_costs(Q, [[-9], [-9]], [1, 1])).x
+    assert x.dtype == dtype
+    close(x, [3, 3], atol=1e-5)
+    with pytest.raises(ValueError, match="one of each for every player"):
+        tg.QuadraticGame.from_costs(Q, [[-9]], [1, 1])
+    with pytest.raises(ValueError, match=r"Q\[0\] has shape \(2, 2\)"):
+        tg.QuadraticGame.from_costs(Q, [[-9], [-9]], [1, 2])

@@ -140,3 +140,15 @@ def test_weights_of_the_wrong_shape_are_refused():
 def test_the_total_of_a_single_player_is_refused():
     with pytest.raises(ValueError, match="needs a Population"):
         tg.AMPAL()(tg.Game({"p": tg.Player(2, lambda x: x.total("p"))}))
+
+
+def test_the_flat_vector_is_differentiated_in_each_players_own_part(solve):
+    # Player i minimises x @ Q[i] @ x / 2 - x[i], and feels only line i of Q[i].
+    Q = double([[[2, 1], [1, 9]], [[7, -1], [-1, 3]]])
+
+    def cost(i):
+        return lambda x: ((x.flat @ Q[i]) * x.flat).sum(-1) / 2 - x.flat[..., i]
+
+    players = {"p": tg.Player((), cost(0)), "q": tg.Player((1, 1), cost(1))}
+    solution = solve(tg.Game(players, batch_shape=(2, 1)))
+    close(solution.x, double([2 / 7, 3 / 7]).expand(2, 1, 2))

@@ -76,7 +76,7 @@ def curved_for_single_players(a, cap):
     )
 
 
-@pytest.mark.parametrize("batch", [(), (5,)])
+@pytest.mark.parametrize(("batch", "path"), [((), "krylov"), ((5,), "auto")])
 @pytest.mark.parametrize("reads", ["total", "direct"])
 def test_curved_constraints_agree_with_single_players(solve, reads, batch):
     a, cap = Draw(0).normal(*batch, 5, 2).requires_grad_(), leaf(0.7)
@@ -118,8 +118,9 @@ def market_prices(tastes, goods):
     return torch.linalg.inv(A)[..., -1]
 
 
-@pytest.mark.parametrize("shape", [(2, 4, 3), (1000, 3)])
-@pytest.mark.parametrize("path", ["auto", "krylov"])
+@pytest.mark.parametrize(
+    ("shape", "path"), [((2, 4, 3), "dense"), ((2000, 3), "auto"), ((200, 3), "krylov")]
+)
 def test_an_exchange_economy_clears_at_the_known_prices(solve, shape):
     tastes = Draw(0).uniform(0.2, 1, *shape).requires_grad_()
     goods = Draw(1).uniform(0.1, 2, *shape).requires_grad_()

@@ -6,6 +6,7 @@ import pytest
 import torch
 from scipy.optimize import lsq_linear
 from torch.autograd import gradcheck
+from torch.func import grad, vmap
 
 import torchgnep as tg
 from experiments.benchmark.workloads import Draw
@@ -148,3 +149,11 @@ def test_a_flag_is_no_price_and_the_textbook_has_none():
         tg.LinearEquality([[1]], 0, soft=True)
     with pytest.raises(ValueError, match="do not cap"):
         tg.AMPAL.textbook()(soft_g(double(0), double(2), "matrix"))
+
+
+@pytest.mark.parametrize("form", ["matrix", "function"])
+def test_the_price_may_be_vmapped(form):
+    def total(price):
+        return tg.AMPAL()(soft_g(double(0), price, form)).x.sum()
+
+    close(vmap(grad(total))(double([1, 2, 5])), [-1, -1, 0])

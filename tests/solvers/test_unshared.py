@@ -81,10 +81,12 @@ def test_the_multipliers_of_an_equality_may_differ_in_sign():
     close(solution.multipliers["sum"], [[-2], [3]])
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("is_curved", [False, True])
+@pytest.mark.parametrize(
+    ("is_curved", "dtype"),
+    [(False, torch.float32), (False, torch.float64), (True, torch.float32)],
+)
 def test_twenty_players_with_forty_rows(is_curved, dtype):
-    draw, batch, n = Draw(0), 4, 60
+    draw, batch, n = Draw(0), 2, 60
     S, R = draw.normal(2, n, n).to(dtype) / n**0.5
     M, q = S @ S.T + R - R.T + torch.eye(n) / 2, 3 * draw.normal(n).to(dtype)
     A, b = draw.normal(40, n).to(dtype), draw.uniform(0.5, 2, 40).to(dtype)

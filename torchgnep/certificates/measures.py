@@ -17,7 +17,7 @@ from torchgnep.model.game import Game
 from torchgnep.model.layout import listed
 from torchgnep.model.solution import Residuals, Solution
 from torchgnep.problem.problem import Problem
-from torchgnep.problem.shares import condensed, of_all_owners, stated_shape
+from torchgnep.problem.shares import condensed, of_all_owners, set_shares, stated_shape
 from torchgnep.solvers.start import Point
 from torchgnep.solvers.textbook.checks import check_count, check_number
 
@@ -132,7 +132,7 @@ def _residuals(problem: Problem, table: Tensor) -> Residuals:
 
 
 def _with_multipliers(problem: Problem, point: Point, given: Multipliers) -> Tensor:
-    """Return z, (B, n + m), and leave any players' own shares in the problem's rows."""
+    """Return z, (B, n + m), and leave any players' own shares in the problem."""
     x, rows = whole_point(problem, point), problem.rows.layout
     if given is None:
         given = point.multipliers if isinstance(point, Solution) else {}
@@ -159,7 +159,7 @@ def _with_multipliers(problem: Problem, point: Point, given: Multipliers) -> Ten
             each = of_all_owners(problem, name, parts[name])
             each = each if constraint._is_equality else each.clamp(min=0)
             parts[name], shares[name] = condensed(each)
-    problem.rows = problem.rows.with_shares(shares, problem.callbacks)
+    set_shares(problem, shares)
     return problem.join(x, problem.rows.clamp(rows.join(parts)))
 
 

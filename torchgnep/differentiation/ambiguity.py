@@ -36,7 +36,7 @@ def chosen_by_start(
     Their gradient holds the players' shares of each multiplier fixed, but the shares
     were fitted to the data too.
     """
-    if (samples := problem.rows.follows_start) is None:
+    if (samples := problem.game._follows_start) is None:
         return []
     samples = samples & solved & is_contested(problem, z)
     reason = (

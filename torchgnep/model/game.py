@@ -1,6 +1,5 @@
 """Games: players and the constraints between them."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from functools import partial
 from types import MappingProxyType
@@ -10,8 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgnep.model.absence import Unpadded, masked_domain
-from torchgnep.model.constraints import Constraint, FunctionConstraint, LinearConstraint
+from torchgnep.model.constraints import Constraint, LinearConstraint
 from torchgnep.model.data import (
     Data,
     as_data,
@@ -51,6 +49,9 @@ class Game:
     # Games that were pickled without networks or masks find none here.
     _masks: Mapping[str, Tensor] = MappingProxyType({})
     _modules: Mapping[str, FlatModule] = MappingProxyType({})
+    # A solver sets these on its own copy, to choose an equilibrium: see problem.shares.
+    _shares: Mapping[str, Tensor] = MappingProxyType({})
+    _follows_start: Tensor | None = None
 
     def __init__(
         self,
@@ -87,8 +88,6 @@ class Game:
         self._masks = self._full_masks()
         with checking_data():
             self._check()
-        if self._masks:
-            self._leave_out_the_absent()
 
     def _full_masks(self) -> dict[str, Tensor]:
         """Return the populations' masks, each ``(*batch_shape, count)``."""
@@ -105,22 +104,6 @@ class Game:
                 with torch.inference_mode(False):  # Autograd will have to save it.
                     masks[name] = player.mask.expand(shape).clone()
         return masks
-
-    def _leave_out_the_absent(self) -> None:
-        """Hold absent members at 0, and hide their padding from all callbacks."""
-        self.players = {name: copy.copy(p) for name, p in self.players.items()}
-        self.constraints = {n: copy.copy(c) for n, c in self.constraints.items()}
-        masks = self._masks
-        for name, player in self.players.items():
-            if name in masks:
-                player.domain = masked_domain(player.domain, masks[name], player.shape)
-            player.cost = player.cost and Unpadded(player.cost, masks.values())
-            player.gradient = player.gradient and Unpadded(
-                player.gradient, masks.values()
-            )
-        for constraint in self.constraints.values():
-            if isinstance(constraint, FunctionConstraint):
-                constraint.fn = Unpadded(constraint.fn, masks.values())
 
     def _check(self) -> None:
         checked = set()

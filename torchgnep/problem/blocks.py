@@ -27,7 +27,7 @@ class BlockFinder:
     """Finds the blocks at each point of one solve. If it ``must``, at any cost."""
 
     def __init__(self, must: bool) -> None:
-        self._must = must
+        self._must, self._lifts_sums = must, not must
         self._forces = Jacobians(lifts_sums=not must, must=must)
         self._projections = Jacobians(lifts_sums=False, must=must)
         self._diagonals: dict[int, Pattern] = {}
@@ -48,6 +48,10 @@ class BlockFinder:
         more than ``most_products``.
         """
         problem, n, size = conditions.problem, conditions.n, conditions.size
+        if self._lifts_sums and any(map(_is_vmapped, problem.rows.groups)):
+            # Sums are told apart by sample, which needs the batch as their first axis.
+            self._lifts_sums = False
+            self._forces = Jacobians(lifts_sums=False, must=self._must)
         counted: list[Jacobians | FunctionRows] = [self._forces, self._projections]
         counted += [g for g in problem.rows.groups if isinstance(g, FunctionRows)]
         self._forces.most_products = most_products
@@ -169,6 +173,11 @@ class BlockFinder:
             index = torch.arange(size, device=values.device)
             self._diagonals[size] = Pattern(index, index, (size, size))
         return SparseMatrix(self._diagonals[size], values)
+
+
+def _is_vmapped(group: RowGroup) -> bool:
+    own = group.ownership
+    return isinstance(group, FunctionRows) and own is not None and own.is_vmapped
 
 
 def _places(

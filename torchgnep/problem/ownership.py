@@ -44,6 +44,11 @@ class Ownership(ABC):
 
     of_variables: Tensor
 
+    @property
+    def is_vmapped(self) -> bool:
+        """Whether ``pull`` takes a pass for each owner, all under one vmap."""
+        return True
+
     @abstractmethod
     def _factors(self, owners: Tensor, rows: Tensor) -> Tensor:
         """Return the factors at indices that broadcast, after an axis of B or 1."""
@@ -79,8 +84,7 @@ class Ownership(ABC):
     def pull(self, graph: GraphJacobian, multipliers: Tensor, keep: bool) -> Tensor:
         """Return the force, (B, n), by backward passes. They may ``keep`` a graph."""
         back, force = partial(graph.transposed, keep_graph=keep), None
-        # The search for structure reads a graph's first axes as the batch.
-        may_vmap = (len(multipliers) == 1 or not keep) and graph._may_vmap
+        may_vmap = (self.is_vmapped or not keep) and graph._may_vmap
         for vectors, factors in self._passes(multipliers, graph.chunk):
             forces = None
             if may_vmap:
@@ -121,6 +125,11 @@ class Shares(Ownership):
 
     shares: Tensor
 
+    @property
+    def is_vmapped(self) -> bool:
+        """Whether ``pull`` takes a pass for each owner, and not for each row."""
+        return self.shares.shape[1] <= self.shares.shape[2]
+
     def _factors(self, owners: Tensor, rows: Tensor) -> Tensor:
         return self.shares[:, owners, rows]
 
@@ -131,11 +140,11 @@ class Shares(Ownership):
     def _passes(
         self, multipliers: Tensor, most: int
     ) -> Iterator[tuple[Tensor, Tensor]]:
-        """Take one pass for each owner, or for each row if those are fewer."""
+        """Take one pass for each owner, or for each row if the rows are fewer."""
         _, owners, rows = self.shares.shape
         numbers = torch.arange(min(owners, rows), device=multipliers.device)
         for part in numbers.split(most):
-            if owners <= rows:
+            if self.is_vmapped:
                 own = self.of_variables == part[:, None, None]
                 yield self.shares[:, part].transpose(0, 1) * multipliers, own
             else:

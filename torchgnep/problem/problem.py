@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgnep.model.game import Game, QuadraticGame
+from torchgnep.problem.absence import without_the_absent
 from torchgnep.problem.audit import (
     audit_hiding,
     audit_mixing,
@@ -54,6 +55,7 @@ class Problem:
     slope_players: tuple[str, ...] = ()
 
     def __init__(self, game: Game) -> None:
+        game = without_the_absent(game)
         with torch.enable_grad():  # Then the spy sees where a callback turns it off.
             inspection = inspect(game)
         self.game = game

@@ -6,17 +6,19 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgnep.linalg.batched import pick
 from torchgnep.model.constraints import Constraint, LinearConstraint
 from torchgnep.model.data import shape_of
+from torchgnep.model.game import Game
 from torchgnep.model.layout import Layout, concatenate
 from torchgnep.problem import row_data
 from torchgnep.problem.callbacks import Callbacks
 from torchgnep.problem.game_matrix import GameMatrix
 from torchgnep.problem.inspection import Inspection
 from torchgnep.problem.members import audit_members, member_group
-from torchgnep.problem.ownership import Shares, variable_owners
+from torchgnep.problem.ownership import Shares, owner_ranges, variable_owners
 from torchgnep.problem.region import Region
 from torchgnep.problem.row_groups import (
     FunctionRows,
@@ -45,10 +47,7 @@ class Rows:
         has_potential: Whether the force is the gradient of the penalty. It is not if
             a constraint reads a player whom it does not bind, or has weights or shares.
         unshared: The group of each constraint with ``shared=False``.
-        follows_start: (B, 1), where their shares were fitted to the start, if any were.
     """
-
-    follows_start: Tensor | None = None
 
     def __init__(self, inspection: Inspection, region: Region) -> None:
         game, template = inspection.callbacks.game, inspection.callbacks.template
@@ -88,6 +87,8 @@ class Rows:
         self.cap = row_data.caps(game, self.layout, self.absent, template)
         self.is_linear = all(form != "function" for form, _, _ in alike)
         self.has_potential = all(binding is None for _, binding, _ in alike)
+        if game._shares:
+            self.take_shares(game)
 
     @property
     def is_learned(self) -> bool:
@@ -199,17 +200,20 @@ class Rows:
         plain.cap = None if self.cap is None else self.hard(self.cap)
         return plain
 
-    def with_shares(self, shares: dict[str, Tensor], callbacks: Callbacks) -> "Rows":
-        """Return the rows with these ``Shares`` of the ``unshared`` constraints."""
-        changed = copy.copy(self)
-        changed.groups = list(self.groups)
-        for name, own in shares.items():
-            if not (own == 1).all():
-                place = self.unshared[name]
-                ownership = Shares(variable_owners(callbacks.game, own.device), own)
-                changed.groups[place] = replace(self.groups[place], ownership=ownership)
-                changed.has_potential = False
-        return changed
+    def take_shares(self, game: Game) -> None:
+        """Give the ``unshared`` constraints the game's shares, or else equal ones."""
+        self.groups = list(self.groups)
+        count = sum(map(len, owner_ranges(game).values()))
+        for name, place in self.unshared.items():
+            own, ownership = game._shares.get(name), None
+            if own is not None and not (own == 1).all():
+                # A rewritten game may have further players, who come last.
+                own = pad(own, (0, 0, 0, count - own.shape[1]), value=1)
+                ownership = Shares(variable_owners(game, own.device), own)
+            self.groups[place] = replace(self.groups[place], ownership=ownership)
+        self.has_potential = all(
+            group.weights is None and group.ownership is None for group in self.groups
+        )
 
     def audit_answer(self, x: Tensor) -> None:
         """Check members' rows again at the answer: they may read others only there."""

@@ -5,6 +5,8 @@ So each owner's multiplier is a fixed share of one number for the row, which iso
 one equilibrium (Rosen, 1965, but row by row). Some shares give any equilibrium.
 """
 
+import copy
+
 import torch
 from torch import Tensor
 
@@ -20,6 +22,20 @@ from torchgnep.problem.ownership import (
 )
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.row_groups import with_scaled_columns
+
+
+def set_shares(
+    problem: Problem, shares: dict[str, Tensor], follows_start: Tensor | None = None
+) -> None:
+    """Give ``problem`` these shares by constraint, each (B, owners, rows).
+
+    ``follows_start``, (B, 1), is true where they were fitted to the start. Both go
+    into a copy of the game, so that a game rewritten from it has them too.
+    """
+    problem.game = game = copy.copy(problem.game)
+    game._shares, game._follows_start = shares, follows_start
+    problem.rows = copy.copy(problem.rows)
+    problem.rows.take_shares(game)
 
 
 def holders(game: Game, name: str) -> list[int]:

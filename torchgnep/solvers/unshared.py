@@ -6,7 +6,7 @@ way to more even ones. Equal shares, which give the variational equilibrium, get
 whole budget.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -25,7 +25,13 @@ from torchgnep.problem.linearization import Linearizer
 from torchgnep.problem.measurement import measure
 from torchgnep.problem.own_hessian import Owners
 from torchgnep.problem.problem import Problem
-from torchgnep.problem.shares import condensed, of_all_owners, own_copies, stated_shape
+from torchgnep.problem.shares import (
+    condensed,
+    of_all_owners,
+    own_copies,
+    set_shares,
+    stated_shape,
+)
 from torchgnep.solvers.budget import Budget
 from torchgnep.solvers.compilation import unchanged
 from torchgnep.solvers.outer import Loop, Outcome
@@ -33,10 +39,11 @@ from torchgnep.solvers.start import Point, Start, _expand, defined_start
 
 Run = Callable[[Linearizer, Start, Loop], Outcome]
 
-# A trial has this many iterations: enough for three of Newton's attempts.
-_TRIAL = 100
-# How much of their unevenness the shares keep in each round, with and without a start.
-_FROM_A_START, _FROM_NOTHING = (1.0, 0.5, 0.0), (0.0, 1.0)
+# The iterations and Newton steps of a trial, in which shares that work need about half,
+# and of the fit, which is a convex problem.
+_TRIAL, _FIT = 40, 100
+# How much of their unevenness the start's shares keep, in one trial after the other.
+_UNEVENNESS = (1.0, 0.5)
 # The fit's step is this many times a safe one, so that it reaches rows far away too.
 _LONG = 30.0
 # The columns of ``Outcome.counts`` that each run begins anew.
@@ -44,69 +51,88 @@ _PER_RUN = [0, 1, 3]
 
 
 @dataclass
-class _Suggestion:
-    """The shares by constraint, a start for them, and whether the data had a say."""
+class _Candidate:
+    """Shares by constraint, a start for them, and whether the data had a say."""
 
     shares: dict[str, Tensor]
     start: Start
     is_fitted: bool = False
 
+    @property
+    def is_even(self) -> bool:
+        """Whether all players have the same multipliers."""
+        return all((own == 1).all() for own in self.shares.values())
+
 
 def choose_equilibrium(
     run: Run, given: Point | None, linearizer: Linearizer, start: Start, loop: Loop
 ) -> Outcome:
-    """Return the outcome of ``run``, and leave its shares in the problem's rows."""
-    problem, even = linearizer.conditions.problem, linearizer.conditions.problem.rows
+    """Return the outcome of ``run``, and leave its shares in the problem."""
+    problem = linearizer.conditions.problem
     done = follows = torch.zeros_like(start.is_warm)
-    kept = {name: problem.template.new_ones(1, 1, 1) for name in even.unshared}
-    outcome = suggested = None
-    spent = 0
-    for unevenness in _FROM_NOTHING if given is None else _FROM_A_START:
-        problem.rows = even
-        if suggested is None and (unevenness or given is not None):
-            suggested = _recalled(problem, given, start) or _fitted(
-                run, linearizer, start, loop, given is not None
-            )
-        shares, first, own_loop = kept, start, loop
-        if suggested is not None and not suggested.is_fitted:
-            first = suggested.start
-        if unevenness:
-            assert suggested is not None
-            if all((own == 1).all() for own in suggested.shares.values()):
-                continue
-            shares = {
-                name: kept[name].where(done[..., None], 1 + unevenness * (own - 1))
-                for name, own in suggested.shares.items()
-            }
-            first, own_loop = suggested.start, _trial(loop)
-        if outcome is not None:
-            first = _resumed(problem, first, outcome, done)
-        problem.rows = even.with_shares(shares, problem.callbacks)
-        new = run(linearizer.of(Conditions(problem)), first, own_loop)
-        solved = new.status == Status.SOLVED
-        taken = ~done & (solved | (not unevenness))
-        new.counts[:, _PER_RUN] += spent
-        spent = new.counts[:, _PER_RUN]
-        outcome = new if outcome is None else outcome.merge(taken, new)
-        kept = {n: shares[n].where(taken[..., None], kept[n]) for n in kept}
-        follows = follows | (taken & bool(unevenness and suggested.is_fitted))  # type: ignore[union-attr]
-        done = done | solved | (taken & (new.status == Status.INFEASIBLE))
-        if done.all():
+    last = failure = None
+    for candidate in _candidates(run, given, linearizer, start, loop):
+        # Samples that are done keep their shares, and are just confirmed.
+        shares = _merged(done, problem.game._shares, candidate.shares)
+        follows = follows.where(done, candidate.is_fitted)
+        first = _resumed(problem, candidate.start, last, done)
+        set_shares(problem, shares)
+        own_loop = loop if candidate.is_even else _short(loop, _TRIAL)
+        outcome = run(linearizer.of(Conditions(problem)), first, own_loop)
+        if last is not None:
+            outcome.counts[:, _PER_RUN] += last.counts[:, _PER_RUN]
+        last, done = outcome, outcome.status == Status.SOLVED
+        if failure is not None:  # It says more than a short trial does.
+            last, shares = outcome.merge(~done, failure), _merged(done, shares, {})
+        failure = outcome if candidate.is_even else failure
+        if (done | (outcome.status == Status.INFEASIBLE)).all():
             break
-    assert outcome is not None
-    problem.rows = even.with_shares(kept, problem.callbacks)
-    problem.rows.follows_start = follows if follows.any() else None
-    return outcome
+    assert last is not None
+    set_shares(problem, shares, follows if follows.any() else None)
+    return last
 
 
-def _trial(loop: Loop) -> Loop:
-    budget = Budget(min(_TRIAL, loop.budget.max_iterations), None, 0.0)
+def _candidates(
+    run: Run, given: Point | None, linearizer: Linearizer, start: Start, loop: Loop
+) -> Iterator[_Candidate]:
+    """Yield the shares in the order in which they are tried."""
+    problem = linearizer.conditions.problem
+    if given is None:
+        yield _Candidate({}, start)
+        # Some games have equilibria, but no variational one.
+        if not (fitted := _fitted(run, linearizer, start, loop, False)).is_even:
+            yield fitted
+        return
+    wished = _recalled(problem, given, start)
+    wished = wished or _fitted(run, linearizer, start, loop, True)
+    for kept in () if wished.is_even else _UNEVENNESS:
+        shares = {name: 1 + kept * (own - 1) for name, own in wished.shares.items()}
+        yield replace(wished, shares=shares)
+    yield _Candidate({}, start if wished.is_fitted else wished.start)
+
+
+def _merged(
+    mask: Tensor, chosen: Mapping[str, Tensor], otherwise: Mapping[str, Tensor]
+) -> dict[str, Tensor]:
+    """Return the ``chosen`` shares where ``mask``, (B, 1). Missing ones are equal."""
+    return {
+        name: torch.where(mask[..., None], chosen.get(name, 1), otherwise.get(name, 1))
+        for name in chosen.keys() | otherwise.keys()
+    }
+
+
+def _short(loop: Loop, iterations: int) -> Loop:
+    budget = Budget(min(iterations, loop.budget.max_iterations), None, 0.0)
     budget._deadline = loop.budget._deadline
     return replace(loop, budget=budget)
 
 
-def _resumed(problem: Problem, start: Start, outcome: Outcome, done: Tensor) -> Start:
+def _resumed(
+    problem: Problem, start: Start, outcome: Outcome | None, done: Tensor
+) -> Start:
     """Let the samples that are ``done`` start at their answer."""
+    if outcome is None:
+        return start
     x, multipliers = problem.split(outcome.z)
     return replace(
         start,
@@ -116,9 +142,7 @@ def _resumed(problem: Problem, start: Start, outcome: Outcome, done: Tensor) -> 
     )
 
 
-def _recalled(
-    problem: Problem, given: Point | None, start: Start
-) -> _Suggestion | None:
+def _recalled(problem: Problem, given: Point | None, start: Start) -> _Candidate | None:
     """Return the shares of an earlier solution, if it has all these multipliers."""
     rows = problem.rows
     if not isinstance(given, Solution) or set(rows.unshared) - set(given.multipliers):
@@ -133,7 +157,7 @@ def _recalled(
         each = of_all_owners(problem, name, value).where(start.is_warm[..., None], 0)
         multipliers[:, rows.layout.slices[name]], shares[name] = condensed(each)
     start = replace(start, multipliers=rows.clamp(multipliers))
-    return _Suggestion(_if_hard(problem, shares), start)
+    return _Candidate(_if_hard(problem, shares), start)
 
 
 def _if_hard(problem: Problem, shares: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -147,7 +171,7 @@ def _if_hard(problem: Problem, shares: dict[str, Tensor]) -> dict[str, Tensor]:
 
 def _fitted(
     run: Run, linearizer: Linearizer, start: Start, loop: Loop, has_room: bool
-) -> _Suggestion:
+) -> _Candidate:
     """Return the shares with which the players push against the rows at the start.
 
     They are the multipliers of a gradient step, projected onto each owner's linearised
@@ -157,7 +181,7 @@ def _fitted(
     problem, rows = linearizer.conditions.problem, linearizer.conditions.problem.rows
     x, gradient = defined_start(problem, start.x)
     if (copies := own_copies(problem, x)) is None or not len(copies[1]):
-        return _Suggestion({}, start)
+        return _Candidate({}, start)
     A, row, owner = copies
     z = problem.join(x, torch.zeros_like(start.multipliers))
     operator = problem.operator(z)
@@ -168,7 +192,7 @@ def _fitted(
     inner = Problem(game)
     first = replace(start, x=x, multipliers=x.new_zeros(len(x), inner.m))
     first.is_warm = torch.zeros_like(start.is_warm)
-    quiet = replace(_trial(loop), accelerate=unchanged, observe=None)
+    quiet = replace(_short(loop, _FIT), accelerate=unchanged, observe=None)
     found = run(linearizer.of(Conditions(inner)), first, quiet)
     prices = inner.split(found.z)[1].where(found.status == Status.SOLVED, 0)
     order = is_equality.argsort(stable=True)
@@ -178,7 +202,7 @@ def _fitted(
     own = {name: shares[..., rows.layout.slices[name]] for name in rows.unshared}
     warm = torch.ones_like(start.is_warm)
     start = replace(start, x=x, multipliers=rows.clamp(multipliers), is_warm=warm)
-    return _Suggestion(_if_hard(problem, own), start, is_fitted=True)
+    return _Candidate(_if_hard(problem, own), start, is_fitted=True)
 
 
 def _projection(

@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 import numpy as np
 from torch import Tensor
 
-from torchgnep.model.absence import _Masked
 from torchgnep.model.data import Data, as_data, fits, shape_of
 from torchgnep.model.domains import Domain, _LastAxisSet
 from torchgnep.model.game import Game
@@ -27,9 +26,7 @@ _Part = TypeVar("_Part")
 
 def is_custom(domain: Domain | None) -> bool:
     """Tell whether ``domain`` is to be treated as a callback, and not as data."""
-    return domain is not None and (
-        isinstance(domain, _Masked) or not is_built_in(domain)
-    )
+    return domain is not None and not is_built_in(domain)
 
 
 def with_data(game: Game, change: Change, value_dims: Mapping[str, int]) -> Game:

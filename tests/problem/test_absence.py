@@ -1,9 +1,11 @@
 """A batch whose samples have different numbers of members."""
 
 import math
+from itertools import product
 
 import pytest
 import torch
+from torch.func import grad, vmap
 
 import torchgnep as tg
 from experiments.benchmark.workloads import Draw
@@ -56,7 +58,9 @@ def market(taste, size, fee, domain, mask=None):
     return tg.Game(players, constraints, batch_shape=taste.shape[:-2])
 
 
-@pytest.mark.parametrize("domain", DOMAINS)
+@pytest.mark.parametrize(
+    ("domain", "path"), [*product(DOMAINS, ["auto"]), ("box", "krylov")]
+)
 def test_each_sample_is_the_game_of_its_own_members(solve, domain):
     taste = Draw(0).uniform(1, 3, 3, 4, 2).where(MASK[..., None], math.nan)
     size = Draw(1).uniform(1.2, 1.6, 3, 4).where(MASK, math.nan)
@@ -118,3 +122,18 @@ def test_a_bad_mask_is_refused():
         tg.Population(2, (), torch.sum, mask=[1.0, 0.0])
     with pytest.raises(ValueError, match="does not broadcast"):
         tg.Game({"u": tg.Population(4, (), torch.sum, mask=MASK)})
+
+
+@pytest.mark.parametrize("domain", ["box", "logit"])
+def test_masks_work_under_vmap(domain):
+    taste = Draw(0).uniform(1, 3, 3, 4, 2).where(MASK[..., None], math.nan)
+    size, fees = Draw(1).uniform(1.2, 1.6, 3, 4), double([0.5, 0.6])
+
+    def total(taste, size, fee, mask):
+        return tg.AMPAL()(market(taste, size, fee, domain, mask)).x.sum()
+
+    found = vmap(grad(total), (0, 0, None, 0))(taste, size, 0.5, MASK)
+    totals = vmap(total, (None, None, 0, None))(taste, size, fees, MASK)
+    expected = total(taste.requires_grad_(), size, 0.5, MASK)
+    close(found, slopes(expected, taste))
+    close(totals[0], expected)

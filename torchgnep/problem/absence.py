@@ -13,11 +13,12 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from torchgnep.model.constraints import FunctionConstraint
 from torchgnep.model.data import Data, fits, shape_of
 from torchgnep.model.domains import Ball, Box, Budget, Domain, Simplex, _LastAxisSet
+from torchgnep.model.game import Game
 from torchgnep.model.polytopes import CappedSimplex, L1Ball
 from torchgnep.model.profile import Profile, along
-from torchgnep.model.wrappers import is_wrapped, zeroed
 
 # What NaN padding is read as. Unlike 0, it can be divided by and has a logarithm.
 _FILLER = 1.0
@@ -25,7 +26,27 @@ _FILLER = 1.0
 _SCALABLE = (Simplex, Budget, Ball, CappedSimplex, L1Ball)
 
 
-def masked_domain(
+def without_the_absent(game: Game) -> Game:
+    """Return the game with absent members held at 0, and their padding hidden."""
+    if not game._masks or vars(game).get("_is_masked"):
+        return game
+    game = copy.copy(game)
+    vars(game)["_is_masked"] = True
+    masks = game._masks
+    game.players = {name: copy.copy(p) for name, p in game.players.items()}
+    game.constraints = {name: copy.copy(c) for name, c in game.constraints.items()}
+    for name, player in game.players.items():
+        if name in masks:
+            player.domain = _masked_domain(player.domain, masks[name], player.shape)
+        player.cost = player.cost and _Unpadded(player.cost, masks.values())
+        player.gradient = player.gradient and _Unpadded(player.gradient, masks.values())
+    for constraint in game.constraints.values():
+        if isinstance(constraint, FunctionConstraint):
+            constraint.fn = _Unpadded(constraint.fn, masks.values())
+    return game
+
+
+def _masked_domain(
     domain: Domain | None, mask: Tensor, shape: tuple[int, ...]
 ) -> Domain:
     """Return ``domain``, but with the point 0 for absent members.
@@ -56,8 +77,8 @@ class _Numbers(np.ndarray):
 
 def _zeroed(value: Data, present: Tensor) -> Data:
     """Return ``value`` where ``present``, else 0, with no new say in the dtype."""
-    if isinstance(value, Tensor) or is_wrapped(present):
-        return zeroed(value, present)
+    if isinstance(value, Tensor):
+        return value.where(present.to(value.device), 0)
     array = np.where(present.cpu().numpy(), value, 0)
     return array if isinstance(value, np.ndarray) else array.view(_Numbers)
 
@@ -85,7 +106,7 @@ class _Masked(Domain):
         return None if cost is None else self._kept(cost)
 
 
-class Unpadded:
+class _Unpadded:
     """A callback that does not see the NaN with which absent members' data is padded.
 
     Masking its result would not do: autograd multiplies that NaN by 0, and adds the
@@ -118,10 +139,8 @@ def _padding(data: Tensor, masks: list[Tensor]) -> Tensor | None:
         return None
     places = torch.zeros_like(is_nan)
     for mask in masks:
-        *batch, count = mask.shape
-        absent, first = ~mask.to(data.device), len(batch)
-        if list(data.shape[:first]) != batch or count not in data.shape[first:]:
-            absent, first = absent.reshape(-1, count).all(0), 0
+        absent, count = _absent_in(data, mask), mask.shape[-1]
+        first = absent.dim() - 1
         axes = [a for a in range(first, data.dim()) if data.shape[a] == count]
         for axis in axes:
             gap = [1] * (axis - first)
@@ -130,6 +149,23 @@ def _padding(data: Tensor, masks: list[Tensor]) -> Tensor | None:
             if axis == axes[0] or (is_nan | ~own).all():
                 places = places | (is_nan & own)
     return places if places.any() else None
+
+
+def _absent_in(data: Tensor, mask: Tensor) -> Tensor:
+    """Return ``~mask`` with just the batch axes that ``data`` begins with.
+
+    In data that some samples share, a member is absent only if it is so in them all.
+    """
+    absent = ~mask.to(data.device)
+    while dims := absent.dim() - 1:
+        if (
+            fits(data.shape[:dims], absent.shape[:-1])
+            and mask.shape[-1] in data.shape[dims:]
+        ):
+            shared = [axis for axis in range(dims) if data.shape[axis] == 1]
+            return absent.all(tuple(shared), keepdim=True) if shared else absent
+        absent = absent.all(0)
+    return absent
 
 
 class _Operands(TorchFunctionMode):
