@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchgnep.model.absence import _Numbers
 from torchgnep.model.data import Data, array_dtype, is_sparse, shape_of
+from torchgnep.problem.absence import _Numbers
 from torchgnep.transforms.levels import Unwrapped
 
 
