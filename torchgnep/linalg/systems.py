@@ -2,18 +2,18 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgnep.linalg.batched import length
+from torchgnep.linalg.batched import in_safe_parts, length, times
 from torchgnep.linalg.factors import Factorizer
 from torchgnep.linalg.krylov import Effort, Product, gmres
-from torchgnep.linalg.matrices import Matrix
+from torchgnep.linalg.matrices import Matrix, take
 from torchgnep.linalg.scaling import Scaling
 
 # Refinement goes on while each round leaves less than this share of the residual.
@@ -24,6 +24,8 @@ _PRECONDITIONED_PRODUCTS = 12
 # It goes on with the unfinished samples alone if they are one in so many, and the batch
 # has so many entries that copying them pays.
 _FEW, _MANY_ENTRIES = 3, 2**13
+# A preconditioning block magnifies no direction by more than one over this.
+_BLOCK_RIDGE = 1e-4
 
 
 class LinearMap(Protocol):
@@ -34,6 +36,13 @@ class LinearMap(Protocol):
 
     def transposed(self, v: Tensor) -> Tensor:
         """Return ``K.T @ v``."""
+
+
+class DiagonalBlock(NamedTuple):
+    """About a matrix's rows and columns in ``span``: ``values`` is (B, k, k)."""
+
+    span: slice
+    values: Tensor
 
 
 class Answer(NamedTuple):
@@ -242,7 +251,7 @@ class PatchedSystem(System):
 
 
 class KrylovSystem(System):
-    """Solves by GMRES, preconditioned by the scaling and the diagonal.
+    """Solves by GMRES, preconditioned by the scaling, the diagonal and ``blocks``.
 
     ``accelerate`` wraps a product that is about to be called many times.
     """
@@ -256,6 +265,7 @@ class KrylovSystem(System):
         ridge: Tensor,
         effort: Effort,
         accelerate: Callable[[Product], Product],
+        blocks: Sequence[DiagonalBlock] = (),
     ) -> None:
         step = scaling.step
         diagonal = torch.addcdiv(diagonal, ridge, step)
@@ -263,20 +273,70 @@ class KrylovSystem(System):
         scaling = Scaling(scaling.left * shrink, shrink.mul_(scaling.right))
         super().__init__(matrix, diagonal, free, scaling)
         self._effort, self._accelerate = effort, accelerate
+        self._inverses = [self._inverted(block) for block in blocks]
 
     def solve(
         self, rhs: Tensor, accuracy: Tensor | float, transpose: bool = False
     ) -> Answer:
         """Run GMRES."""
-        left, right = self.sides(transpose)
+        left = self.sides(transpose)[0]
         product = self._accelerate(partial(self._scaled_product, transpose=transpose))
         scaled = (rhs * left).masked_fill_(self._pinned, 0)
-        v, error = _by_gmres(product, scaled, accuracy, self._effort)
-        return Answer(v.mul_(right), error)
+        if (moving := self._moving) is None:
+            v, error = _by_gmres(product, scaled, accuracy, self._effort)
+            return Answer(self._unscaled(v, transpose), error)
+
+        def spread(v: Tensor) -> Tensor:
+            return torch.zeros_like(scaled).index_copy_(1, moving, v)
+
+        v, error = _by_gmres(
+            lambda v: take(product(spread(v)), moving),
+            take(scaled, moving),
+            accuracy,
+            self._effort,
+        )
+        return Answer(self._unscaled(spread(v), transpose), error)
+
+    @cached_property
+    def _moving(self) -> Tensor | None:
+        """The entries that are free in any sample, if they are few."""
+        if self._pinned.numel() < _MANY_ENTRIES:
+            return None
+        is_free = ~self._pinned.all(0)
+        return (
+            is_free.nonzero()[:, 0]
+            if 0 < _FEW * int(is_free.sum()) <= len(is_free)
+            else None
+        )
+
+    def _inverted(self, block: DiagonalBlock) -> DiagonalBlock:
+        """Return the inverse of the scaled block, with its largest entry left at 1.
+
+        A block may be singular where the matrix is not, so it gets a ridge.
+        """
+        span, free = block.span, ~self._pinned[:, block.span]
+        left, right = (side[:, span] * free for side in self.sides(False))
+        values = block.values + self._diagonal[:, span].diag_embed()
+        values = values * left.unsqueeze(2) * right.unsqueeze(1)
+        size = values.abs().amax((1, 2), keepdim=True)
+        values = (values / size.clamp(max=1)).nan_to_num_(0, 0, 0)
+        is_idle = ~free | (size[:, 0] == 0)
+        values.diagonal(0, 1, 2).add_(_BLOCK_RIDGE).masked_fill_(is_idle, 1)
+        inverse = torch.empty_like(values)
+        for part in in_safe_parts(values):
+            inverse[part] = torch.linalg.inv_ex(values[part]).inverse
+        return DiagonalBlock(span, inverse.nan_to_num_(0, 0, 0))
+
+    def _unscaled(self, v: Tensor, transpose: bool) -> Tensor:
+        right = self.sides(transpose)[1]
+        y = v * right
+        for span, inverse in self._inverses:
+            own = times(v[:, span], inverse if transpose else inverse.mT)
+            y[:, span] = own * right[:, span]
+        return y
 
     def _scaled_product(self, v: Tensor, transpose: bool) -> Tensor:
-        left, right = self.sides(transpose)
-        y = v * right
+        left, y = self.sides(transpose)[0], self._unscaled(v, transpose)
         return self._restricted(self._product(y, transpose), y).mul_(left)
 
     def response(self, y: Tensor) -> Tensor:

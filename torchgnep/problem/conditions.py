@@ -14,6 +14,7 @@ from torch import Tensor
 from torchgnep.linalg.batched import join_data, pick
 from torchgnep.linalg.matrices import take
 from torchgnep.model.layout import concatenate
+from torchgnep.problem.field import OwnGraphs
 from torchgnep.problem.precision import widest
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.row_groups import RowGraph
@@ -27,6 +28,7 @@ class Evaluation(NamedTuple):
     value: Tensor
     x: Tensor
     slope: Tensor
+    own_graphs: OwnGraphs
     rows: list[RowGraph]
     shifted: Tensor | None
     projected: Tensor | None
@@ -190,11 +192,9 @@ class Conditions:
         own_x, own_multipliers, prices, pressure = self.split(w)
         x, multipliers = problem.split(self.spread(self.point(w)))
         rows, pull = problem.rows.linearize_groups(x)
-        slope = (
-            problem.gradient(x) + pull(multipliers, True)
-            if rows
-            else problem.gradient(x)
-        )
+        graphs: OwnGraphs = {}
+        slope = problem.gradient(x, graphs)
+        slope = slope + pull(multipliers, True) if rows else slope
         force, slack = self.gathered(slope), self.gathered(-problem.rows.join(rows, x))
         if self.compliance is not None:
             slack = torch.addcmul(slack, self.compliance, own_multipliers)
@@ -211,7 +211,7 @@ class Conditions:
         if self.smoothing_force is not None:
             parts.append(self.smoothing_force)
         value = concatenate([force, *parts])
-        return Evaluation(value, x, slope, rows, shifted, projected, smoothing)
+        return Evaluation(value, x, slope, graphs, rows, shifted, projected, smoothing)
 
     def _smoothing(self, w: Tensor) -> Tensor | None:
         """Return s for the callbacks' samples, unless it is 0."""

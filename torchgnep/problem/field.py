@@ -13,6 +13,8 @@ from torchgnep.problem.callbacks import Callbacks
 from torchgnep.problem.derivatives import tracked
 from torchgnep.problem.game_matrix import GameMatrix
 
+OwnGraphs = dict[str, tuple[Tensor, Tensor]]
+
 
 class AutogradField:
     """F from callbacks, with one backward pass for all players."""
@@ -24,14 +26,17 @@ class AutogradField:
         self._with_cost = [n for n, p in players.items() if p.cost is not None]
         self._with_gradient = [n for n, p in players.items() if p.cost is None]
 
-    def __call__(self, x: Tensor) -> Tensor:
-        """Return F(x), (B, n). It has a graph if ``x`` has one."""
-        if self._allowed is None:
-            return self._unmasked(x)
-        # On both sides, so that no NaN of a forbidden action reaches a derivative.
-        return self._unmasked(x.where(self._allowed, 0)).where(self._allowed, 0)
+    def __call__(self, x: Tensor, graphs: OwnGraphs | None = None) -> Tensor:
+        """Return F(x), (B, n). It has a graph if ``x`` has one.
 
-    def _unmasked(self, x: Tensor) -> Tensor:
+        Each single player with a cost adds its gradient and variable to ``graphs``.
+        """
+        if self._allowed is None:
+            return self._unmasked(x, graphs)
+        # On both sides, so that no NaN of a forbidden action reaches a derivative.
+        return self._unmasked(x.where(self._allowed, 0), graphs).where(self._allowed, 0)
+
+    def _unmasked(self, x: Tensor, graphs: OwnGraphs | None) -> Tensor:
         values = self._layout.split(x)
         parts = {n: self._callbacks.gradient(n, values) for n in self._with_gradient}
         if self._with_cost:
@@ -48,6 +53,9 @@ class AutogradField:
                 materialize_grads=True,
             )
             parts.update(zip(self._with_cost, gradients, strict=True))
+            for name, own in zip(self._with_cost, owns, strict=True):
+                if graphs is not None and name not in self._callbacks.game._populations:
+                    graphs[name] = parts[name], own
         return self._layout.join(parts)
 
 
@@ -72,7 +80,7 @@ class AffineField:
         q = flatten_batch(like(game.q, template), game.batch_shape, 1)
         return cls(GameMatrix(M), q)
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def __call__(self, x: Tensor, graphs: OwnGraphs | None = None) -> Tensor:
         """Return F(x), (B, n)."""
         return self.M.current.product(x) + self.q
 

@@ -22,10 +22,11 @@ from torchgnep.linalg.factors import Factorizer
 from torchgnep.linalg.krylov import Effort, Product, basis_is_square
 from torchgnep.linalg.matrices import DenseMatrix, Matrix
 from torchgnep.linalg.scaling import Scaling, bordered, equilibrated, largest_entries
-from torchgnep.linalg.systems import FactoredSystem, KrylovSystem, System
+from torchgnep.linalg.systems import DiagonalBlock, FactoredSystem, KrylovSystem, System
 from torchgnep.problem.blocks import BlockFinder
 from torchgnep.problem.conditions import Conditions, Evaluation
 from torchgnep.problem.derivatives import GraphJacobian
+from torchgnep.problem.hubs import hub_blocks
 from torchgnep.problem.probing import balance, probed_sizes
 from torchgnep.problem.problem import Problem
 
@@ -312,7 +313,7 @@ class Linearization:
         if self.matrix is None:
             accelerate = self._linearizer.accelerate
             return KrylovSystem(
-                self, diagonal, free, scaling, ridge, effort, accelerate
+                self, diagonal, free, scaling, ridge, effort, accelerate, self._hubs
             )
         if self.matrix.shape[0] > conditions.size:
             scaling = bordered(self._sizes, scaling)
@@ -320,6 +321,12 @@ class Linearization:
         return FactoredSystem(
             self.matrix, self._factorizer, diagonal, free, scaling, ridge, effort.enough
         )
+
+    @cached_property
+    def _hubs(self) -> list[DiagonalBlock]:
+        if self._evaluation is None or self._conditions.size <= LARGE:
+            return []
+        return hub_blocks(self._conditions, self._evaluation)
 
     @property
     def _entropy_curvature(self) -> Tensor:

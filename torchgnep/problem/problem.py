@@ -14,7 +14,7 @@ from torchgnep.problem.audit import (
     audit_samples,
     passes_with_any_data,
 )
-from torchgnep.problem.field import AffineField, AutogradField
+from torchgnep.problem.field import AffineField, AutogradField, OwnGraphs
 from torchgnep.problem.inspection import inspect, noise
 from torchgnep.problem.narrowing import narrowed
 from torchgnep.problem.region import Region
@@ -133,10 +133,10 @@ class Problem:
             self._noise[key] = noise(key[1], seed, self.template)
         return self._noise[key]
 
-    def gradient(self, x: Tensor) -> Tensor:
+    def gradient(self, x: Tensor, graphs: OwnGraphs | None = None) -> Tensor:
         """Return the pseudo-gradient F(x), (B, n)."""
         self.work.gradient_evaluations += 1
-        return self.field(x)
+        return self.field(x, graphs)
 
     def forces(self, x: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
         """Return ``F + J.T @ lam``, (B, n), and g, (B, m). They share x's graph."""

@@ -98,7 +98,9 @@ class Jacobians:
     def _read_sparse(self, present: Graph, generic: Generic) -> bool:
         """Bring the matrix up to date by colouring, if there is a plan for that."""
         planner = self._planner
-        while (graph := planner.prepare(present, generic)) and (plan := planner.plan):
+        while (graph := planner.prepare(present, generic, self.most_products)) and (
+            plan := planner.plan
+        ):
             if plan.products > self.most_products:
                 break
             if graph.batch * plan.support.nnz > _MAX_BATCH_ENTRIES and not self._must:

@@ -1,5 +1,6 @@
 """Chooses a function's plan, mends it if it is stale, and keeps it for later solves."""
 
+import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -23,6 +24,8 @@ Generic = Callable[[], Graph]
 
 # A pattern that has grown this often in one solve is not going to settle.
 _MAX_REPAIRS = 8
+# The search for a plan takes at most about this many times the plan's own products.
+_SEARCH_FACTOR = 4
 # The cache holds the functions of a few games, in about half a gigabyte at most.
 _CACHED_PLANS = 32
 _CACHED_ENTRIES = 2**23
@@ -76,9 +79,19 @@ class Planner:
         self._key: Hashable = None
         self._searches = self._repairs = 0
         self._must_search = False
+        self._effort = math.inf
 
-    def prepare(self, present: Graph, generic: Generic) -> LiftedJacobian | None:
-        """Return the graph with the plan's sums lifted, or None if there is no plan."""
+    def prepare(
+        self, present: Graph, generic: Generic, most_products: float
+    ) -> LiftedJacobian | None:
+        """Return the graph with the plan's sums lifted, or None if there is no plan.
+
+        A plan with more than ``most_products`` is not searched for at length.
+        """
+        effort = _SEARCH_FACTOR * most_products
+        if effort > self._effort and self.plan is None:
+            self._key = None  # The last search may have been cut short.
+        self._effort = effort
         if self._key is not None and not self._must_search:
             if self.plan is None:
                 return None
@@ -90,6 +103,7 @@ class Planner:
         if key != self._key:
             self._key = key
             is_known, self.plan = _PLANS.get(key)
+            is_known = is_known or _PLANS.get((key, self._effort))[0]
             self._must_search |= not is_known
             self.has_forward &= self.plan is None or self.plan.has_forward
         if self._must_search:
@@ -128,7 +142,8 @@ class Planner:
 
     def _adopt(self, plan: Plan | None) -> None:
         self.plan = plan
-        _PLANS.put(self._key, plan)
+        is_final = plan is not None or self._effort == math.inf
+        _PLANS.put(self._key if is_final else (self._key, self._effort), plan)
 
     def _find(self, graph: Graph) -> Plan | None:
         """Try the pattern that holds for all settings of the switches, then plainer."""
@@ -152,7 +167,7 @@ class Planner:
 
     def _search(self, graph: LiftedJacobian) -> csr_array | None:
         self._searches += 1
-        search = Search(graph, self.has_forward, seed=self._searches)
+        search = Search(graph, self.has_forward, self._searches, self._effort)
         try:
             return search.run()
         finally:

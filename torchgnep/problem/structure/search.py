@@ -35,12 +35,18 @@ class Search:
         products: The number of products used.
     """
 
-    def __init__(self, graph: LiftedJacobian, has_forward: bool, seed: int) -> None:
+    def __init__(
+        self,
+        graph: LiftedJacobian,
+        has_forward: bool,
+        seed: int,
+        most: float = math.inf,
+    ) -> None:
         self._graph = graph
         self._has_forward = has_forward
         self._random = np.random.default_rng(seed)
         side = min(graph.shape) if has_forward else graph.shape[0]
-        self._budget = min(2 * side, _MAX_PRODUCTS)
+        self._budget = min(2 * side, _MAX_PRODUCTS, most)
         self.products = 0
 
     def run(self) -> csr_array | None:

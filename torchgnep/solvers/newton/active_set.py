@@ -201,7 +201,7 @@ def _newton(
     # A solve is asked for no more than its step can use.
     accuracy = 10 * torch.finfo(residual.dtype).eps / residual
     if at.matrix is None:
-        accuracy = residual.clamp(space.eps**0.5, 1e-2)
+        accuracy = torch.maximum(accuracy, residual).clamp(min=space.eps**0.5)
     elif not space.conditions.is_affine:
         accuracy = torch.maximum(accuracy, _CLOSE * residual)
     change = system.solve(

@@ -29,7 +29,8 @@ from torchgnep.solvers.newton.workspace import Workspace
 Report = Callable[[Tensor], None] | None
 
 # So many attempts are made before costly Jacobians, or a matrix-free path, are tried.
-_THRIFTY_ATTEMPTS = 2
+# Twice as many, if they ended before GMRES had had a fair trial of so many products.
+_THRIFTY_ATTEMPTS, _FAIR_PRODUCTS = 2, 500
 # Beyond this many natural lengths, a point's size does not excuse a violation.
 _FAR = 100.0
 
@@ -103,7 +104,9 @@ class Polish(PerSample):
         conditions, z = self._linearizer.conditions, estimate.point.z
         # On a large game without cheap factors, AMP gets a few chances to come near.
         self._attempts += bool(far.any())
-        self._linearizer.is_thrifty = self._attempts <= _THRIFTY_ATTEMPTS
+        has_tried = conditions.problem.work.jacobian_products > _FAIR_PRODUCTS
+        patience = _THRIFTY_ATTEMPTS * (1 if has_tried else 2)
+        self._linearizer.is_thrifty &= self._attempts <= patience
         nothing = Polished(z, torch.zeros_like(near), torch.zeros_like(near))
         if not self._is_possible or self._budget.is_spent():
             return nothing
