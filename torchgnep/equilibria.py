@@ -22,7 +22,7 @@ from torchgnep.solvers.textbook.checks import check_count
 # A start that needs more AMP steps than this is worth less than another start.
 _MAX_ITERATIONS = 300
 # The starts come in so many batches, each of which builds on what the others found.
-_ROUNDS = 3
+_ROUNDS = 4
 # In the first, the players adjust for so many AMP steps before Newton's method begins.
 _ADJUSTMENTS = 20
 # Points that agree to this many tolerances are one equilibrium.

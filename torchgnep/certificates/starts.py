@@ -53,22 +53,27 @@ class Starts:
         """Return starts, of which up to half combine the ``known`` equilibria."""
         points = known.x.reshape(len(known.x), self._problem.n)
         weights = self._combinations(points, count // 2)
-        x = torch.cat(
-            [weights @ points, self._spread_out(points, count - len(weights))]
-        )
+        fresh = count - len(weights)
+        x = torch.cat([weights @ points, self._spread_out(points, fresh)])
         starts = as_warm(self._pattern._map(lambda t: t.expand(count, *t.shape[1:])))
         starts.x = x.reshape(starts.x.shape)
         starts._step_sizes = torch.ones_like(starts._step_sizes)
         for name, value in known.multipliers.items():
             prices = value.reshape(len(value), value.shape[1:].numel())
-            # Where players have multipliers of their own, these choose the equilibrium.
-            shares = self._generator.normal(
-                1, 1, (count - len(weights), prices.shape[1])
-            )
-            drawn = largest(prices.reshape(1, -1)) * self._tensor(shares.clip(min=0))
-            drawn = torch.cat([weights @ prices, drawn])
+            drawn = self._prices(name, prices, count)
             starts.multipliers[name] = drawn.reshape(count, *value.shape[1:])
         return starts
+
+    def _prices(self, name: str, known: Tensor, count: int) -> Tensor:
+        """Return multipliers: zeros, but random ones where each player has its own.
+
+        Their ratios then choose the equilibrium.
+        """
+        shape = (count, known.shape[1])
+        if self._problem.game.constraints[name].shared:
+            return known.new_zeros(shape)
+        shares = self._tensor(self._generator.normal(1, 1, shape).clip(min=0))
+        return shares * working_length(largest(known.reshape(1, -1)))
 
     def _combinations(self, points: Tensor, most: int) -> Tensor:
         """Return weights, (any, known), on two or three of the known points.
@@ -85,7 +90,7 @@ class Starts:
         }
         weights = self._tensor(np.reshape(sorted(rows), (len(rows), known)))
         drawn = self._projected(weights @ points)
-        return weights[self._most_novel(drawn, points, min(most, len(rows)))]
+        return weights[self._most_novel(drawn, points, min(most, len(rows) // 2))]
 
     def _spread_out(self, points: Tensor, count: int) -> Tensor:
         drawn = self._projected(self._scattered(points, _CANDIDATES * count))
@@ -129,6 +134,14 @@ class Starts:
         moves = sizes * self._tensor(np.exp(logs) * generator.normal(size=shape))
         shares = self._tensor(generator.uniform(-_OVERHANG, 1 + _OVERHANG, shape))
         across = region.lower + shares * (region.upper - region.lower)
-        turn = torch.arange(count, device=points.device)[:, None] % 3
+        turn = torch.arange(count, device=points.device)[:, None] % 4
         x = torch.where(turn == 1, known, origin) + moves
-        return torch.where((turn == 2) & across.isfinite(), across, x)
+        x = torch.where((turn >= 2) & across.isfinite(), across, x)
+        # As a pivot does, the last turn sends one variable of a known point to a bound.
+        is_sent = torch.arange(problem.n) == self._indices(problem.n, count)[:, None]
+        ends = torch.where(shares < 0.5, region.lower, region.upper)
+        pivoted = torch.where(is_sent.to(x.device), ends.where(ends.isfinite(), x), known)
+        return torch.where(turn == 3, pivoted, x)
+
+    def _indices(self, size: int, count: int) -> Tensor:
+        return torch.from_numpy(self._generator.integers(size, size=count))
