@@ -16,7 +16,9 @@ fail() {
 # prepare EXTRA: makes $VENV hold the project with that extra of setup.cfg.
 prepare() {
     stamp="$VENV/installed-$1"
-    wanted="$TORCH $(pwd) $(cksum <setup.cfg)"
+    # The install compiles the kernel, so it is repeated when the kernel's source changes.
+    kernel=torchgnep/linalg/kernel
+    wanted="$TORCH $(pwd) $(cat setup.cfg setup.py $kernel/*.cpp $kernel/*.h | cksum)"
     [ "$(cat "$stamp" 2>/dev/null)" = "$wanted" ] && return
     "$VENV/bin/python" -m pip --version >/dev/null 2>&1 || make_environment
     "$VENV/bin/python" -m pip show --quiet torch 2>/dev/null || advise_on_torch

@@ -17,9 +17,10 @@ from torch import Tensor
 import torchgnep as tg
 from experiments.benchmark import peers, structured
 from experiments.benchmark.families.programs import Program
-from experiments.benchmark.timing import Measurement, Run, race
+from experiments.benchmark.timing import Measurement, Run, milliseconds, race
 from experiments.benchmark.workloads import Auction, Cournot, Draw, Quadratic, moved
 from experiments.common import at_least
+from torchgnep.linalg import kernel
 
 AGREEMENT = 1e-5
 Step = Callable[[], tg.Solution]
@@ -228,10 +229,7 @@ def _first_table(groups: list[str], options: argparse.Namespace) -> Iterator[Row
     for group in groups:
         for row in GROUPS[group](options):
             name, rival, ratio, own, other, distance = row
-            times = [
-                f"{1e3 * m.seconds:.{1 if m.seconds < 0.1 else 0}f}"
-                for m in (own, other)
-            ]
+            times = [milliseconds(m.seconds) for m in (own, other)]
             memory = [f"{m.peak_bytes / 1e6:.0f}" for m in (own, other)]
             _print_row(name, rival, ratio, *times, *memory, f"{distance:.0e}")
             yield row
@@ -268,7 +266,9 @@ def _results(name: str, options: argparse.Namespace) -> Iterator[structured.Resu
 def main(argv: Sequence[str] | None = None) -> list[Row | structured.Result]:
     """Print the tables, and return their rows. Exits with an error on wrong answers."""
     options = _options(argv)
-    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
+    path = "with" if kernel.is_enabled() else "without"
+    threads = torch.get_num_threads()
+    print(f"torch {torch.__version__}, {threads} threads, {path} the kernel")
     groups = [name for name in options.only if name in GROUPS]
     names = [name for name in options.only if name not in GROUPS]
     rows = list(_first_table(groups, options)) if groups else []

@@ -17,8 +17,9 @@ from experiments.benchmark.families.bimatrix import (
 )
 from experiments.benchmark.families.convex import Charging, MeanField, Safety, Transport
 from experiments.benchmark.families.crossing import Crossing
+from experiments.benchmark.families.layer import Layer
 from experiments.benchmark.families.programs import Program, clarabel
-from experiments.benchmark.timing import Measurement, Run, race
+from experiments.benchmark.timing import Measurement, Run, milliseconds, race
 from experiments.benchmark.workloads import Draw
 
 _UNIT = f"{FACTORISATIONS} batched LUs"
@@ -28,6 +29,9 @@ _PROGRAM_TOLERANCE, _LEAST_RIGHT_PROGRAMS = 1e-5, 0.95
 
 # By name: how to draw the games, and a peer or the workload of a tenth of the size.
 FAMILIES: dict[str, tuple[Callable[[Draw], Family], str]] = {
+    "layer-12x1": (partial(Layer.draw, size=12, batch=1), "Moreau"),
+    "layer-12x32": (partial(Layer.draw, size=12, batch=32), "Moreau"),
+    "layer-50x256": (partial(Layer.draw, size=50, batch=256), "Moreau"),
     "transport": (Transport.draw, "HiGHS"),
     "safety-matrices": (partial(Safety.draw, as_callbacks=False), "DAQP"),
     "safety-callbacks": (partial(Safety.draw, as_callbacks=True), "DAQP"),
@@ -68,7 +72,7 @@ class Result:
 
     def cells(self) -> list[str]:
         """Return the row's text, in the order of ``COLUMNS``."""
-        figures = [f"{1e3 * m.seconds:.1f}" for m in self.measurements]
+        figures = [milliseconds(m.seconds) for m in self.measurements]
         figures += [f"{m.peak_bytes / 1e6:.0f}" for m in self.measurements]
         counts = [f"{int(v.sum())} of {v.numel()}" for v in (self.solved, self.right)]
         return [

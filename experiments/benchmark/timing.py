@@ -53,6 +53,11 @@ def race(contestants: Mapping[str, Run], turns: int) -> dict[str, Measurement]:
     }
 
 
+def milliseconds(seconds: float) -> str:
+    """Return the time as text, with about three digits."""
+    return f"{1e3 * seconds:.{(seconds < 0.1) + (seconds < 0.01)}f}"
+
+
 def _timed(run: Run) -> Timed:
     threads, began = torch.get_num_threads(), time.perf_counter()
     result = run()

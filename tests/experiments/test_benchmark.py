@@ -2,6 +2,7 @@ import pytest
 import torch
 
 import torchgnep as tg
+from experiments.benchmark.families.layer import Layer
 from experiments.benchmark.timing import race
 from experiments.benchmark.workloads import Auction, Cournot, Draw, Quadratic, moved
 
@@ -16,10 +17,13 @@ def test_cournot_matches_bisection_with_few_products(stiff):
 
 
 @pytest.mark.parametrize("skew", [True, False])
-def test_nearly_every_quadratic_game_needs_one_newton_step(skew):
+@pytest.mark.parametrize(("kernel", "most"), [("0", 1.2), ("1", 1.5)])
+def test_most_quadratic_games_need_one_newton_step(skew, kernel, most, monkeypatch):
+    # The kernel's opening is shorter, since a second step costs only its own sample.
+    monkeypatch.setenv("TORCHGNEP_KERNEL", kernel)
     solution = Quadratic.draw(Draw(0), 10, 5, 25, 64, skew).step()
     assert solution.converged.all()
-    assert solution.stats.newton_steps.double().mean() < 1.2
+    assert solution.stats.newton_steps.double().mean() < most
 
 
 def test_a_warm_start_needs_no_amp_step_and_few_newton_steps():
@@ -31,11 +35,18 @@ def test_a_warm_start_needs_no_amp_step_and_few_newton_steps():
     assert warm.stats.newton_steps.double().mean() < 2
 
 
-def test_infeasible_samples_end_as_early_as_the_others():
+def test_infeasible_samples_end_as_early_as_the_others(monkeypatch):
+    monkeypatch.setenv("TORCHGNEP_KERNEL", "0")  # The kernel's samples wait for none.
     bad = torch.arange(16) % 4 == 0
     solution = Quadratic.draw(Draw(0), 10, 5, 25, 16).with_infeasible(bad).step()
     assert torch.equal(solution.status, bad * tg.Status.INFEASIBLE)
     assert len(solution.stats.inner_iterations.unique()) == 1
+
+
+def test_moreau_and_the_layer_solve_the_same_programs():
+    pytest.importorskip("moreau.torch")
+    programs = Layer.draw(Draw(0), 12, 4)
+    assert programs.right(programs.step(tg.AMPAL()), programs.peer()()).all()
 
 
 def test_no_bidder_of_an_auction_has_regret():

@@ -128,7 +128,13 @@ class DenseLU(Factorizer):
     ) -> Factors:
         """See ``Factorizer.factor``."""
         values = matrix.dense()
-        if values.is_cpu and values.shape[-1] <= MOST_FACTORED and kernel.is_enabled():
+        is_small = values.shape[-1] <= MOST_FACTORED
+        if (
+            is_small
+            and type(values) is Tensor
+            and values.is_cpu
+            and kernel.is_enabled()
+        ):
             return kernel.KernelLU.of(values, diagonal, free, scale)
         diagonal = diagonal + values.diagonal(0, 1, 2)
         scale = pivot_scale(scale, diagonal)

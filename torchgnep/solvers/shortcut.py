@@ -169,5 +169,16 @@ class Shortcut:
 
     def _progress(self, found: kernel.Proposal, residuals: Tensor) -> Progress:
         steps, limit = int(found.counts[:, 0].max()), self.budget.max_iterations
-        worst = residuals.amax(0).tolist()
-        return Progress(steps, limit, len(residuals), 0, *worst, 1.0, 1.0)  # type: ignore[call-arg]
+        feasibility, optimality, complementarity = residuals.amax(0).tolist()
+        # The kernel has no penalty, and its steps are scaled to about 1.
+        return Progress(
+            steps,
+            limit,
+            len(residuals),
+            0,
+            feasibility,
+            optimality,
+            complementarity,
+            1.0,
+            1.0,
+        )

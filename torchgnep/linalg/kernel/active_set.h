@@ -10,7 +10,9 @@ class ActiveSet {
         s_(sample),
         system_(system),
         batch_(batch),
-        step_(sample.size) {}
+        step_(sample.size),
+        is_free_(sample.size),
+        wrongness_(sample.size) {}
 
   // Frees the entries that a unit step along the forces leaves within their bounds.
   void guess() {
@@ -18,7 +20,7 @@ class ActiveSet {
     for (Index i = 0; i < s_.size; ++i) {
       const double u = s_.w[i] - s_.value[i];
       const bool is_above = i < s_.n ? u >= s_.lower[i] : u > s_.lower[i];
-      free[i] = is_above & (u <= s_.upper[i]) & (s_.lower[i] < s_.upper[i]);
+      free[i] = is_above && u <= s_.upper[i] && s_.lower[i] < s_.upper[i];
       s_.w[i] = clamped(free[i] ? s_.w[i] : u, s_.lower[i], s_.upper[i]);
     }
   }
@@ -80,56 +82,53 @@ class ActiveSet {
 
   // Balances the forces on the free entries, and returns the largest that is left.
   double refine() {
+    std::copy_n(+free, s_.size, +is_free_);
     s_.evaluate();
     double residual = kInfinity;
     for (int round = 0; round < kMostRefinements; ++round) {
       correct();
-      const double before = residual;
-      double violation = residual = 0;
-#pragma omp simd reduction(max : residual, violation)
-      for (Index i = 0; i < s_.size; ++i) {
-        const double left = std::abs(s_.value[i]), wrong = wrongness(i);
-        residual = larger(residual, is_free(i) ? left : 0.0);
-        violation = larger(violation, wrong);
-      }
+      const double before = std::exchange(residual, measure());
       const bool is_done = residual <= kRounding * length_ || !(residual < before / 2);
-      if (is_done || violation > kGross * length_) break;
+      if (is_done || largest(wrongness_, s_.size) > kGross * length_) break;
     }
     return residual;
   }
 
   void correct() {
-    double *w = s_.w, *step = step_;
-    const Index size = s_.size;
-    system_.solve(s_.value, step);
-    for (Index i = 0; i < size; ++i) {
-      const double moved = w[i] - step[i];
-      w[i] = std::abs(moved) < kCancelled * std::abs(w[i]) ? 0 : moved;
+    system_.solve(s_.value, step_);
+    for (Index i = 0; i < s_.size; i += kLanes<double>) {
+      const Doubles w = vector_at(s_.w + i), moved = w - vector_at(step_ + i);
+      vector_at(s_.w + i) = absolute(moved) < kCancelled * absolute(w) ? kZeros : moved;
     }
-    length_ = largest(w, size);
+    length_ = largest(s_.w, s_.size);
     // Rounding keeps entries from the exact zero that a row of zeros needs.
-    const double dust = kRounding * length_;
-    for (Index i = 0; i < size; ++i)
-      w[i] = (is_free(i) & (std::abs(w[i]) < dust)) ? 0 : w[i];
+    for (Index i = 0; i < s_.size; i += kLanes<double>) {
+      const Doubles w = vector_at(s_.w + i);
+      const Doubles dust = kRounding * length_ * vector_at(is_free_ + i);
+      vector_at(s_.w + i) = absolute(w) < dust ? kZeros : w;
+    }
     s_.evaluate();
   }
 
-  // Read as a byte, with which compilers vectorise.
-  bool is_free(Index i) const { return reinterpret_cast<const char*>(+free)[i] != 0; }
-
-  // How far a free entry is beyond its bounds, or how hard another is pulled off its
-  // own.
-  double wrongness(Index i) const {
-    const double w = s_.w[i], lower = s_.lower[i], upper = s_.upper[i],
-                 value = s_.value[i];
-    const double pull = larger(w < upper ? -value : 0.0, w > lower ? value : 0.0);
-    return is_free(i) ? larger(lower - w, w - upper) : pull;
+  // Sets `wrongness_`, and returns the largest force on a free entry.
+  double measure() {
+    for (Index i = 0; i < s_.size; i += kLanes<double>) {
+      const Doubles w = vector_at(s_.w + i), value = vector_at(s_.value + i);
+      const Doubles lower = vector_at(s_.lower + i), upper = vector_at(s_.upper + i);
+      const Doubles pull =
+          larger(w < upper ? -value : kZeros, w > lower ? value : kZeros);
+      const Doubles excess = larger(kZeros, larger(lower - w, w - upper));
+      const auto is_free = vector_at(is_free_ + i) > 0;
+      vector_at(wrongness_ + i) = is_free ? excess : larger(kZeros, pull);
+      vector_at(step_ + i) = is_free ? value : kZeros;
+    }
+    return largest(step_, s_.size);
   }
 
   Index exchange() {
     Index count = 0;
     for (Index i = 0; i < s_.size; ++i) {
-      const bool is_wrong = wrongness(i) > kNoise * length_;
+      const bool is_wrong = wrongness_[i] > kNoise * length_;
       count += is_wrong;
       free[i] ^= is_wrong;
       s_.w[i] = clamped(s_.w[i], s_.lower[i], s_.upper[i]);
@@ -169,7 +168,10 @@ class ActiveSet {
   Sample& s_;
   Reduced& system_;
   Batch& batch_;
-  Array<double> step_;
+  Array<double> step_, is_free_;
+  // How far a free entry is beyond its bounds, or how hard another is pulled off its
+  // own.
+  Array<double> wrongness_;
   // The largest entry of w.
   double length_ = 0;
 };

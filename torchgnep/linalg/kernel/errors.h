@@ -56,7 +56,7 @@ void run(const ErrorCall& call, Batch& batch) {
       const double lower = data.lower.at<T>(sample, i),
                    upper = data.upper.at<T>(sample, i);
       const bool is_absorbed =
-          ((x[i] == lower) & (force[i] > 0)) | ((x[i] == upper) & (force[i] < 0));
+          (x[i] == lower && force[i] > 0) || (x[i] == upper && force[i] < 0);
       note(optimality, is_absorbed ? 0 : force[i], own[i] + smaller(pulls[i], most));
       if (!(lower <= x[i] && x[i] <= upper && pulls[i] < kInfinity))
         feasibility = kInfinity;

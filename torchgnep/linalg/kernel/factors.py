@@ -46,7 +46,7 @@ class KernelLU(Factors):
             "factor",
             size,
             capacity,
-            call.array(matrix, size * size),
+            call.vector(matrix, size * size),
             call.vector(diagonal, size),
             call.vector(True if free is None else free, size, torch.bool),
             call.vector(scale, size),

@@ -140,8 +140,8 @@ class Inequalities(NamedTuple):
             n,
             m,
             *self._matrices(call, n, m),
-            call.array(free, n + m, torch.bool),
-            call.array(scale, n + m, torch.float64),
+            call.vector(free, n + m, torch.bool),
+            call.vector(scale, n + m, torch.float64),
             call.vector(of_x, n),
             call.vector(of_y, m),
             *map(written, found, (n, m, 1)),
@@ -154,8 +154,8 @@ class Inequalities(NamedTuple):
                 f"The kernel takes at most {MOST_ENTRIES} unknowns, and needs A for "
                 "its constraints."
             )
-        A = 0.0 if self.A is None else call.array(self.A, m * n)
-        return call.array(self.M, n * n), A
+        A = 0.0 if self.A is None else call.vector(self.A, m * n)
+        return call.vector(self.M, n * n), A
 
     def _arguments(self, call: Call) -> tuple[object, ...]:
         n, m, vector = self.M.shape[-1], len(self.is_equality), call.vector

@@ -89,17 +89,19 @@ class Call:
                 value, count = value[0], size
             value = value.detach().resolve_neg().contiguous()
             self._copies.append(value)
-        address = value.data_ptr()
-        return address, size if address and count > size else 0
+        if not (address := value.data_ptr()) and count:
+            return self.vector(self._materialized(value), size, dtype)
+        return address, size if count > size else 0
 
-    def array(
-        self, value: Tensor, size: int, dtype: torch.dtype | None = None
-    ) -> Address:
-        """Pass a tensor that has memory, as one known to be zero need not."""
-        if value.numel() and not value.data_ptr():
-            value = torch.zeros(value.shape, dtype=value.dtype, device=value.device)
-            self._copies.append(value)
-        return self.vector(value, size, dtype)
+    def _materialized(self, value: Tensor) -> Tensor:
+        """Give memory to a tensor that autograd knows to be zero."""
+        if not value._is_zerotensor():
+            raise TypeError(
+                f"The kernel cannot read a {type(value).__name__} without memory of "
+                f"its own. Pass a plain tensor, or set {SWITCH}=0."
+            )
+        self._copies.append(torch.zeros(value.shape, dtype=value.dtype, device="cpu"))
+        return self._copies[-1]
 
     def run(self, name: str, *arguments: object, seconds: float = math.inf) -> None:
         """Call the module's function of this name."""

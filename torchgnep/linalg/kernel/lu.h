@@ -133,7 +133,7 @@ class LU {
       for (Index p = 0; p < kParts; ++p) {
         Doubles& own = vector_at(top + first + p * kWidth);
         const auto is_right = lane > static_cast<double>(j - first - p * kWidth);
-        upper[p] = is_right ? own * reciprocal : Doubles{};
+        upper[p] = is_right ? own * reciprocal : kZeros;
         own = is_right ? upper[p] : own;
       }
       top[j] = reciprocal;

@@ -70,7 +70,7 @@ class Solver {
     for (Index i = s.n; i < s.size; ++i)
       y[i - s.n] = is_finished ? s.w[i] * s.scale[i] : 0;
     bool* free = call.free.of<bool>(sample);
-    for (Index i = 0; i < s.size; ++i) free[i] = is_finished & active_set_.free[i];
+    for (Index i = 0; i < s.size; ++i) free[i] = is_finished && active_set_.free[i];
     std::copy_n(+s.scale, s.size, call.scale.of<double>(sample));
     std::int64_t* counts = call.counts.of<std::int64_t>(sample);
     counts[0] = s.steps, counts[1] = s.factorizations, counts[2] = s.products;

@@ -25,19 +25,19 @@ constexpr Index padded(Index size) { return round_up(size, 16); }
 template <class T>
 class Array {
  public:
-  explicit Array(Index size)
-      : memory_(new char[padded(size) * sizeof(T) + kAlignment]()) {
-    const auto address = reinterpret_cast<std::uintptr_t>(memory_);
-    data_ = reinterpret_cast<T*>(memory_ + (kAlignment - address % kAlignment));
+  explicit Array(Index size) {
+    // The aligned operator new is missing where Python is built for older macOS.
+    void* memory = nullptr;
+    if (posix_memalign(&memory, 64, padded(size) * sizeof(T))) throw std::bad_alloc();
+    data_ = static_cast<T*>(memory);
+    std::fill_n(data_, padded(size), T{});
   }
   Array(const Array&) = delete;
   Array& operator=(const Array&) = delete;
-  ~Array() { delete[] memory_; }
+  ~Array() { std::free(data_); }
   operator T*() const { return data_; }
 
  private:
-  static constexpr std::size_t kAlignment = 64;
-  char* memory_;
   T* data_;
 };
 
@@ -55,15 +55,25 @@ inline T clamped(T value, T lower, T upper) {
   return smaller(upper, larger(lower, value));
 }
 
-// The largest size of an entry, or infinity if one is NaN.
+template <class T>
+inline T absolute(T value) {
+  return larger(value, -value);
+}
+
+constexpr Doubles kZeros{};
+
+// The largest size among the first entries of an Array, or infinity if one is NaN.
 inline double largest(const double* v, Index size) {
-  double most = 0;
-#pragma omp simd reduction(max : most)
-  for (Index i = 0; i < size; ++i) {
-    const double entry = v[i] == v[i] ? std::abs(v[i]) : kInfinity;
-    most = most > entry ? most : entry;
+  Doubles most = kZeros, places;
+  for (Index k = 0; k < kLanes<double>; ++k) places[k] = k;
+  for (Index i = 0; i < size; i += kLanes<double>) {
+    const Doubles entry =
+        places < static_cast<double>(size - i) ? vector_at(v + i) : kZeros;
+    most = entry == entry ? larger(absolute(entry), most) : kZeros + kInfinity;
   }
-  return most;
+  double result = 0;
+  for (Index k = 0; k < kLanes<double>; ++k) result = larger<double>(most[k], result);
+  return result;
 }
 
 enum class Entries { kPlain, kSquared, kAbsolute };
@@ -91,7 +101,7 @@ inline void add_strip(T* sum, const Lines<T>& lines, const T* weights, Index fir
     for (int v = 0; v < kWidth; ++v) {
       auto entry = vector_at(entries + v * lanes);
       if constexpr (kEntries == Entries::kSquared) entry *= entry;
-      if constexpr (kEntries == Entries::kAbsolute) entry = entry < 0 ? -entry : entry;
+      if constexpr (kEntries == Entries::kAbsolute) entry = absolute(entry);
       totals[v] += weights[line] * entry;
     }
   }
