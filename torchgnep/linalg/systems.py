@@ -273,6 +273,7 @@ class KrylovSystem(System):
         scaling = Scaling(scaling.left * shrink, shrink.mul_(scaling.right))
         super().__init__(matrix, diagonal, free, scaling)
         self._effort, self._accelerate = effort, accelerate
+        self._last: tuple[Tensor, Tensor] | None = None
         self._inverses = [self._inverted(block) for block in blocks]
 
     def solve(
@@ -337,10 +338,15 @@ class KrylovSystem(System):
 
     def _scaled_product(self, v: Tensor, transpose: bool) -> Tensor:
         left, y = self.sides(transpose)[0], self._unscaled(v, transpose)
-        return self._restricted(self._product(y, transpose), y).mul_(left)
+        self._last = None  # Large, and about to be replaced.
+        response = self._product(y, transpose)
+        self._last = None if transpose else (y, response)
+        return self._restricted(response, y).mul_(left)
 
     def response(self, y: Tensor) -> Tensor:
-        """Return ``K @ y``."""
+        """Return ``K @ y``. GMRES's last product, its check of y, is usually that."""
+        if self._last is not None and torch.equal(self._last[0], y):
+            return self._last[1]
         return self._matrix.product(y)
 
 
