@@ -137,3 +137,21 @@ def test_masks_work_under_vmap(domain):
     expected = total(taste.requires_grad_(), size, 0.5, MASK)
     close(found, slopes(expected, taste))
     close(totals[0], expected)
+
+
+def test_a_kinked_constraint_that_reads_fellows_directly_sees_the_absent_at_zero():
+    crowd = tg.Population(3, (), lambda x: (x["u"] - 5) ** 2, mask=[True, False, True])
+    limit = tg.Inequality(lambda x: x["u"].abs().sum() + x["u"] - 3, members="u")
+    game = tg.Game({"u": crowd}, {"limit": limit}, dtype=torch.float64)
+    close(tg.AMPAL()(game).x, [1, 0, 1])
+    crowd.cost = lambda x: (x["u"] - double([5, 5, 0.1])) ** 2 + x["u"].abs()
+    close(tg.AMPAL()(game).x, [1.5, 0, 0])
+
+
+def test_a_logarithm_in_members_constraints_spoils_no_common_gradient():
+    a = leaf(2.0)
+    crowd = tg.Population(2, (), lambda x: x["u"] ** 2, tg.Box(0.1), mask=[True, False])
+    limit = tg.Inequality(lambda x: 1 - a * x["u"].log(), members="u")
+    x = tg.AMPAL()(game := tg.Game({"u": crowd}, {"limit": limit})).x
+    close(tg.verify(game, x, starts=1).max_regret, 0)
+    close(slopes(x, a), slopes((1 / a).exp(), a))

@@ -135,3 +135,21 @@ def test_what_contradicts_it_is_refused():
         tg.QuadraticGame(torch.eye(2), [0, 0], [1, 1], None, {"cap": row})
     with pytest.raises(ValueError, match="per_player=True"):
         tg.AMPAL.textbook()(harker())
+
+
+def test_the_shares_reach_a_game_with_kinks():
+    # Player 0 is held at its kink, and the others split what is left as they began.
+    def cost(x):
+        return (x["u"] - double([1, 4, 4])) ** 2 / 2 + 2 * x["u"].abs()
+
+    def solve(total, start):
+        cap = tg.Inequality(lambda x: x["u"].sum() - total, shared=False)
+        return tg.AMPAL()(
+            tg.Game({"u": tg.Population(3, (), cost)}, {"cap": cap}), start
+        )
+
+    total = leaf(2.0)
+    solution = solve(total, solve(2.0, [0, 0.5, 1.5]))
+    close(solution.x, [0, 0.5, 1.5])
+    close(solution.multipliers["cap"][1:], [1.5, 0.5])
+    close(slopes(solution.x[1], total), 0.75)

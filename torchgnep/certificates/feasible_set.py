@@ -19,7 +19,7 @@ from torchgnep.model.constraints import (
     LinearInequality,
 )
 from torchgnep.model.data import is_sparse, like, triplets
-from torchgnep.model.profile import Profile
+from torchgnep.model.profile import Profile, with_stand_ins
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.row_data import owner_weights
 from torchgnep.problem.row_groups import MemberRows
@@ -217,11 +217,13 @@ class FeasibleSet:
         if members is None:
             return self._whole(now, lambda y: value(y) - now)
         groups = [g for g in problem.rows.groups if isinstance(g, MemberRows)]
+
+        def alone(y: Tensor) -> Tensor:
+            own = with_stand_ins(y, problem.game._masks.get(name))
+            return rows(problem.game._profile(self._values, {name: own})) - now
+
         if any(label in group.layout.shapes for group in groups):
-            return self._whole(
-                now,
-                lambda y: rows(problem.game._profile(self._values, {name: y})) - now,
-            )
+            return self._whole(now, alone)
         if (entries := members.affine_entries(value)) is not None:
             return self._from_entries(constraint, now, *entries)
         return self._one_at_a_time(members, value, now, constraint.members is not None)

@@ -60,14 +60,14 @@ class Profile(Mapping[str, Tensor]):
             )
         self._read.add(name)
         if name in self._own:
-            return self._present(name, self._own[name], _STAND_IN)
+            return self._own[name]
         return self._present(name, self._values[name])
 
-    def _present(self, name: str, value: Tensor, otherwise: float = 0.0) -> Tensor:
-        """Replace the entries of absent members."""
+    def _present(self, name: str, value: Tensor) -> Tensor:
+        """Set the entries of absent members to 0."""
         if name not in self._masks:
             return value
-        return value.where(along(self._masks[name].to(value.device), value), otherwise)
+        return value.where(along(self._masks[name].to(value.device), value), 0)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)
@@ -170,7 +170,7 @@ class Profile(Mapping[str, Tensor]):
         """Return what each member adds to a total."""
         if of is None:
             return self._present(name, value)
-        terms = of(self._present(name, value, _STAND_IN))
+        terms = of(with_stand_ins(value, self._masks.get(name)))
         expected = value.shape[: self._batch_dims + 1]
         if terms.shape[: len(expected)] != expected:
             raise ValueError(
@@ -184,6 +184,13 @@ class Profile(Mapping[str, Tensor]):
 def along(leading: Tensor, other: Tensor) -> Tensor:
     """Append axes to ``leading``, so that it lines up with the first of ``other``."""
     return leading[(..., *[None] * (other.dim() - leading.dim()))]
+
+
+def with_stand_ins(members: Tensor, mask: Tensor | None) -> Tensor:
+    """Return ``members`` with a harmless value for the absent, whom nobody may read."""
+    if mask is None:
+        return members
+    return members.where(along(mask.to(members.device), members), _STAND_IN)
 
 
 def _checked_index(name: str, index: Data, numbers: Tensor) -> Tensor:

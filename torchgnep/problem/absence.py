@@ -5,6 +5,7 @@ An absent member's domain is the point 0, and ``Profile`` keeps it out of every 
 
 import copy
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from torchgnep.model.data import Data, fits, shape_of
 from torchgnep.model.domains import Ball, Box, Budget, Domain, Simplex, _LastAxisSet
 from torchgnep.model.game import Game
 from torchgnep.model.polytopes import CappedSimplex, L1Ball
-from torchgnep.model.profile import Profile, along
+from torchgnep.model.profile import Profile, along, with_stand_ins
 
 # What NaN padding is read as. Unlike 0, it can be divided by and has a logarithm.
 _FILLER = 1.0
@@ -38,12 +39,20 @@ def without_the_absent(game: Game) -> Game:
     for name, player in game.players.items():
         if name in masks:
             player.domain = _masked_domain(player.domain, masks[name], player.shape)
+            player.cost = player.cost and partial(_own_cost, player.cost, name)
         player.cost = player.cost and _Unpadded(player.cost, masks.values())
         player.gradient = player.gradient and _Unpadded(player.gradient, masks.values())
     for constraint in game.constraints.values():
         if isinstance(constraint, FunctionConstraint):
             constraint.fn = _Unpadded(constraint.fn, masks.values())
     return game
+
+
+def _own_cost(cost: Callable[[Profile], Tensor], name: str, x: Profile) -> Tensor:
+    """Call a population's cost. It reads no fellow directly, so it sees no stand-in."""
+    x = copy.copy(x)
+    x._own = {name: with_stand_ins(x._own.get(name, x._values[name]), x._masks[name])}
+    return cost(x)
 
 
 def _masked_domain(

@@ -29,12 +29,16 @@ def member_group(group: RowGroup, population: str, callbacks: Callbacks) -> RowG
                 f"{game.batch_shape + shape}. Keep the members' axis."
             )
         if group.size and group.layout.batch:
+            mask = game._masks.get(population)
             fast = MemberRows(
                 callbacks,
                 group.region,
                 group.layout,
                 weights=group.weights,
                 population=population,
+                mask=None
+                if mask is None
+                else mask.reshape(-1, len(members)).to(device),
             )
             x = group.region.plain_point(group.layout.batch)
             if not _reads_fellows(fast, x, period=17):

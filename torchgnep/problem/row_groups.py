@@ -16,6 +16,7 @@ from torch import Tensor
 from torchgnep.linalg.batched import pick
 from torchgnep.linalg.matrices import DenseMatrix, Matrix, take
 from torchgnep.model.layout import Layout
+from torchgnep.model.profile import with_stand_ins
 from torchgnep.problem.callbacks import Callbacks
 from torchgnep.problem.derivatives import GraphJacobian, tracked
 from torchgnep.problem.game_matrix import GameMatrix
@@ -219,9 +220,13 @@ class MemberRows(FunctionRows):
 
     One backward pass then gives all members' forces, in their own copy of x. Totals
     may become unknowns of their own, so ``jacobian`` may be bordered.
+
+    Attributes:
+        mask: (B, count), the members who are present, unless all are.
     """
 
     population: str
+    mask: Tensor | None
     jacobians: Jacobians = field(default_factory=partial(Jacobians, lifts_sums=True))
     own_jacobians: Jacobians = field(
         default_factory=partial(Jacobians, lifts_sums=False)
@@ -236,7 +241,11 @@ class MemberRows(FunctionRows):
         with torch.enable_grad():
             point = tracked(x)
             own, name = tracked(point), self.population
-            members = self.callbacks.game._layout.split(own)[name]
+            layout = self.callbacks.game._layout
+            mask = (
+                None if self.mask is None else self.mask.view(*layout.batch_shape, -1)
+            )
+            members = with_stand_ins(layout.split(own)[name], mask)
             return RowGraph(self.values(point, {name: members}), point, own)
 
     def own_jacobian(self, x: Tensor, graph: RowGraph | None = None) -> Matrix | None:
@@ -252,6 +261,7 @@ class MemberRows(FunctionRows):
         """Return the rows of the samples in ``index``, which ``callbacks`` serve."""
         chosen = super().select(index, callbacks, region)
         chosen.own_jacobians = self.own_jacobians.select(index)
+        chosen.mask = None if self.mask is None else self.mask[index]
         return chosen
 
 
