@@ -71,7 +71,7 @@ def test_a_double_well_has_two_and_its_hilltop_is_none():
 
 @pytest.mark.parametrize("name", ["A.3", "A.5", "A.12"])
 def test_the_collection(name):
-    found = tg.equilibria(tg.collection.load(name).game, 256 if name == "A.3" else 8)
+    found = tg.equilibria(tg.collection.load(name).game, 512 if name == "A.3" else 8)
     assert len(found.x) == len(REFERENCES[name])
     assert misses(found.x, double(REFERENCES[name])) < 1e-6
 

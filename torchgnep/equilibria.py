@@ -34,9 +34,9 @@ def equilibria(
 ) -> Solution:
     """Return the distinct equilibria of one game that many starts lead to.
 
-    At two thirds of the starts Newton's method begins at once, so it also finds
-    unstable equilibria, from which the players' own adjustments lead away. There is no
-    claim that all are found.
+    At most starts Newton's method begins at once, so it also finds unstable equilibria,
+    from which the players' own adjustments lead away. There is no claim that all are
+    found. Of a continuum of equilibria it returns a sample.
 
     Args:
         game: One game: its ``batch_shape`` is ``()``, or has only ones.

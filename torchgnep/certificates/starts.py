@@ -134,14 +134,6 @@ class Starts:
         moves = sizes * self._tensor(np.exp(logs) * generator.normal(size=shape))
         shares = self._tensor(generator.uniform(-_OVERHANG, 1 + _OVERHANG, shape))
         across = region.lower + shares * (region.upper - region.lower)
-        turn = torch.arange(count, device=points.device)[:, None] % 4
+        turn = torch.arange(count, device=points.device)[:, None] % 3
         x = torch.where(turn == 1, known, origin) + moves
-        x = torch.where((turn >= 2) & across.isfinite(), across, x)
-        # As a pivot does, the last turn sends one variable of a known point to a bound.
-        is_sent = torch.arange(problem.n) == self._indices(problem.n, count)[:, None]
-        ends = torch.where(shares < 0.5, region.lower, region.upper)
-        pivoted = torch.where(is_sent.to(x.device), ends.where(ends.isfinite(), x), known)
-        return torch.where(turn == 3, pivoted, x)
-
-    def _indices(self, size: int, count: int) -> Tensor:
-        return torch.from_numpy(self._generator.integers(size, size=count))
+        return torch.where((turn == 2) & across.isfinite(), across, x)
