@@ -161,3 +161,9 @@ def test_a_cost_without_a_second_derivative_is_solved_or_refused_by_name():
         close(tg.AMPAL()(game)["x"], 11 / 12)
     except (ValueError, RuntimeError) as error:
         assert "polish=False" in str(error)
+
+
+def test_a_tensor_that_a_callback_returns_as_it_is_sets_the_dtype():
+    prices = double([1, 2])
+    player = tg.Player(2, domain=tg.Simplex(), gradient=lambda x: prices)
+    assert tg.AMPAL()(tg.Game({"x": player})).x.dtype == torch.float64

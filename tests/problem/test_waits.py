@@ -1,21 +1,17 @@
 """An AMP step must not wait for the device: on a GPU that would be its whole cost."""
 
-from collections import Counter
-
 import pytest
 import torch
 from scipy.optimize import brentq
 from scipy.special import wrightomega
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchgnep as tg
+from tests.counting import WAITS, Operations
 from tests.model.test_polytopes import random
 from tests.small_games import close
 from torchgnep.problem.problem import Problem
 from torchgnep.solvers import outer
 
-# Their result, or its shape, has to reach the host.
-WAITS = {"_local_scalar_dense", "nonzero", "equal", "masked_select", "_unique2"}
 MASK = [True, False, True, True]
 # With the most operations that a projection may take, views included.
 DOMAINS = {
@@ -27,16 +23,6 @@ DOMAINS = {
     "capped": (tg.CappedSimplex(2, 1), 70),
     "logit": (tg.LogitSimplex(0.1, allowed=MASK), 170),
 }
-
-
-class Operations(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.counts = Counter()
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        self.counts[func.overloadpacket.__name__] += 1
-        return func(*args, **(kwargs or {}))
 
 
 def game(domain):

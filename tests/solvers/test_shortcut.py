@@ -7,12 +7,12 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchgnep as tg
 from experiments.stress.planted.games import PlantedGames
 from experiments.stress.planted.judge import finite_difference, kkt_error
 from experiments.stress.planted.recipes import Recipe
+from tests.counting import Operations
 from tests.small_games import close
 from torchgnep.solvers.solver import Solver
 
@@ -307,15 +307,8 @@ def test_no_time_is_no_solution():
 
 
 def test_a_training_step_takes_some_dozens_of_operations():
-    class Counter(TorchDispatchMode):
-        count = 0
-
-        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-            self.count += 1
-            return func(*args, **(kwargs or {}))
-
     data = draw() | {"lower": -1, "upper": 1}
     data["q"].requires_grad_()
-    with Counter() as counter:
+    with Operations() as counter:
         tg.AMPAL()(boxed(**data)).x.sum().backward()
-    assert counter.count < 40
+    assert counter.counts.total() < 40

@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -142,6 +143,14 @@ def inspect(game: Game) -> Inspection:
     )
 
 
+class Spied(Callbacks):
+    """Shows the spy a captured tensor also where a callback returns it as it is."""
+
+    def _run(self, callback: Callable[..., Any], *args: Any) -> Any:
+        result = callback(*args)
+        return result.contiguous() if isinstance(result, Tensor) else result
+
+
 class _Trial:
     """One call of every callback, in the dtype and on the device of ``template``."""
 
@@ -150,7 +159,7 @@ class _Trial:
         values = _trial_values(game, template)
         step = template.new_ones(())
         spy.know(step, *values.values())
-        callbacks = Callbacks(game, template, spy)
+        callbacks = Spied(game, template, spy)
         for name, value in values.items():
             values[name] = callbacks.prox(name, value, step)
         spy.may_hide = False  # Projections may detach what they only use as a shift.

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from torchgnep.problem.adapter import Spy
 from torchgnep.problem.callbacks import Callbacks
-from torchgnep.problem.inspection import is_box, is_built_in, noise
+from torchgnep.problem.inspection import Spied, is_box, is_built_in, noise
 from torchgnep.problem.selection import Selection, Swap, WatchedSwap
 
 # Each guess costs a call on the chosen samples; all together, a few Newton steps.
@@ -77,13 +77,13 @@ class _Narrowed(Callbacks):
         return self.swap.rows.get(id(result), result)
 
 
-class _Surveyed(Callbacks):
-    """Shows the spy a captured tensor also where a callback returns it as it is."""
+class _Surveyed(Spied):
+    """Leaves out the built-in domains, whose data needs no guessing."""
 
     def _run(self, callback: Callable[..., Any], *args: Any) -> Any:
         if is_built_in(getattr(callback, "__self__", None)):
             return args[0]
-        return callback(*args).contiguous()
+        return super()._run(callback, *args)
 
 
 def _batched_tensors(
