@@ -312,3 +312,13 @@ def test_a_training_step_takes_some_dozens_of_operations():
     with Operations() as counter:
         tg.AMPAL()(boxed(**data)).x.sum().backward()
     assert counter.counts.total() < 40
+
+
+@pytest.mark.parametrize(("coupling", "expected"), [(0, [32]), (1e-3, [])])
+def test_a_large_batch_of_sparse_games_is_left_to_the_sparse_solver(
+    coupling, expected, handed_over
+):
+    M = torch.eye(250, dtype=F64) + coupling
+    x = torch.linspace(-1, 1, 32 * 250, dtype=F64).view(32, 250)
+    close(tg.AMPAL()(tg.QuadraticGame(M, -x @ M, [250])).x, x)
+    assert handed_over == expected
