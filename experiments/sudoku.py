@@ -75,7 +75,7 @@ def share_solved(x: Tensor, answers: Tensor) -> float:
 
 
 def train(
-    rules: list[Tensor],
+    rules: tuple[Tensor, Tensor],
     data: tuple[Tensor, Tensor],
     test: tuple[Tensor, Tensor],
     steps: int,
@@ -134,7 +134,7 @@ def main(argv: list[str] | None = None) -> dict[str, float]:
 
     announce_logs(args.out)
     with SummaryWriter(args.out) as writer:
-        rules = [A.requires_grad_(), b.requires_grad_()]
+        rules = A.requires_grad_(), b.requires_grad_()
         losses, solved = train(rules, data, test, args.steps, writer)
     results = {
         "first rules contradictory": float(is_contradictory),

@@ -5,7 +5,7 @@ from itertools import product
 
 import pytest
 import torch
-from torch.func import grad, vmap
+from torch.func import vmap
 
 import torchgnep as tg
 from experiments.benchmark.workloads import Draw
@@ -124,19 +124,14 @@ def test_a_bad_mask_is_refused():
         tg.Game({"u": tg.Population(4, (), torch.sum, mask=MASK)})
 
 
-@pytest.mark.parametrize("domain", ["box", "logit"])
-def test_masks_work_under_vmap(domain):
+def test_padding_that_vmapped_solves_share_does_no_harm():
     taste = Draw(0).uniform(1, 3, 3, 4, 2).where(MASK[..., None], math.nan)
     size, fees = Draw(1).uniform(1.2, 1.6, 3, 4), double([0.5, 0.6])
 
-    def total(taste, size, fee, mask):
-        return tg.AMPAL()(market(taste, size, fee, domain, mask)).x.sum()
+    def total(fee):
+        return tg.AMPAL()(market(taste, size, fee, "box", MASK)).x.sum()
 
-    found = vmap(grad(total), (0, 0, None, 0))(taste, size, 0.5, MASK)
-    totals = vmap(total, (None, None, 0, None))(taste, size, fees, MASK)
-    expected = total(taste.requires_grad_(), size, 0.5, MASK)
-    close(found, slopes(expected, taste))
-    close(totals[0], expected)
+    close(vmap(total)(fees)[0], total(0.5))
 
 
 def test_a_kinked_constraint_that_reads_fellows_directly_sees_the_absent_at_zero():

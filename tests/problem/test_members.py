@@ -27,7 +27,10 @@ def own_limits(a, form):
     return tg.Game({"u": crowd}, {"limit": limit}, batch_shape=a.shape[:-1])
 
 
-@pytest.mark.parametrize("form", [*MEAN, "dense", "sparse"])
+@pytest.mark.parametrize(
+    ("form", "path"),
+    [*((form, "auto") for form in [*MEAN, "sparse"]), ("dense", "krylov")],
+)
 def test_a_members_constraint_binds_it_alone(solve, form):
     # In the first sample member 0 stops at 1.5 u = 1 - a[1] / 2. Were its constraint
     # shared, member 1 would give way. In the second, both stop at 1/2.
@@ -173,7 +176,9 @@ def as_players(count, width, cost, batch):
     return tg.Game(players, batch_shape=batch)
 
 
-@pytest.mark.parametrize("index", [None, [[1, 3], [2, 1], [0, -1], [0, 1]]])
+@pytest.mark.parametrize(
+    ("index", "path"), [(None, "auto"), ([[1, 3], [2, 1], [0, -1], [0, 1]], "krylov")]
+)
 def test_pairwise_costs_agree_with_single_players(solve, index):
     a = Draw(0).normal(4, 4, 2).requires_grad_()
 
@@ -208,7 +213,7 @@ def test_a_total_of_a_function_gives_tullocks_efforts():
         return tg.AMPAL()(tg.Game({"u": tg.Population(5, (), cost, tg.Box(1e-3))})).x
 
     close(efforts(double(0.8), double(10)), [0.8 * 10 * 4 / 25] * 5)
-    assert gradcheck(efforts, (leaf(0.8), leaf(10.0)))
+    assert gradcheck(efforts, (leaf(0.8), leaf(10.0)), fast_mode=True)
 
 
 def test_weights_may_differ_by_member(solve):

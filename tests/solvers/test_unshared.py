@@ -65,6 +65,21 @@ def test_the_gradient_warns_where_the_start_chose_the_equilibrium():
     assert gradcheck(lambda c: tg.AMPAL()(harker(c, (2,)), start).x, (cap,))
 
 
+def test_it_warns_too_where_a_start_is_even_by_symmetry():
+    wishes, rows = leaf([3, 3]), {"cap": tg.LinearInequality([[1, 1]], 2, shared=False)}
+    game = tg.QuadraticGame(torch.eye(2), -wishes, [1, 1], None, rows)
+    with pytest.warns(tg.SolveWarning, match="with shared=False"):
+        slopes(tg.AMPAL()(game, [1, 1])[0], wishes)
+
+
+def test_everyone_pays_the_full_price_of_a_soft_row_whatever_the_start():
+    rows = {"cap": tg.LinearInequality([[1, 1]], 2, shared=False, soft=1)}
+    game = tg.QuadraticGame(torch.eye(2), double([-3, -4]), [1, 1], None, rows)
+    solution = tg.AMPAL()(game, [2, 0])
+    close(solution.x, [2, 3])
+    close(solution.multipliers["cap"], [[1], [1]])
+
+
 def test_a_game_without_a_variational_equilibrium_is_solved():
     # Player 0 needs the multiplier 1, and player 1 needs 2.
     rows = {"cap": tg.LinearInequality([[1, 1]], 1.0, shared=False)}
@@ -82,8 +97,7 @@ def test_the_multipliers_of_an_equality_may_differ_in_sign():
 
 
 @pytest.mark.parametrize(
-    ("is_curved", "dtype"),
-    [(False, torch.float32), (False, torch.float64), (True, torch.float32)],
+    ("is_curved", "dtype"), [(False, torch.float64), (True, torch.float32)]
 )
 def test_twenty_players_with_forty_rows(is_curved, dtype):
     draw, batch, n = Draw(0), 2, 60

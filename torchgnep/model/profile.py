@@ -138,7 +138,8 @@ class Profile(Mapping[str, Tensor]):
         Args:
             name: A population.
             index: ``(count, k)`` integers. If given, entry ``[i, j]`` is the variable
-                of member ``index[i, j]``, and the second axis has length k.
+                of member ``index[i, j]``, and the second axis has length k. Use it to
+                leave out ``[i, i]`` where a distance of 0 has no derivative.
         """
         self._check_population(name, "fellows")
         members, axis = self._present(name, self._values[name]), self._batch_dims

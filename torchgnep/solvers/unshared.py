@@ -37,6 +37,7 @@ from torchgnep.solvers.compilation import unchanged
 from torchgnep.solvers.outer import Loop, Outcome
 from torchgnep.solvers.start import Point, Start, _expand, defined_start
 
+Given = Point | Start | None
 Run = Callable[[Linearizer, Start, Loop], Outcome]
 
 # The iterations and Newton steps of a trial, in which shares that work need about half,
@@ -65,7 +66,7 @@ class _Candidate:
 
 
 def choose_equilibrium(
-    run: Run, given: Point | None, linearizer: Linearizer, start: Start, loop: Loop
+    run: Run, given: Given, linearizer: Linearizer, start: Start, loop: Loop
 ) -> Outcome:
     """Return the outcome of ``run``, and leave its shares in the problem."""
     problem = linearizer.conditions.problem
@@ -93,7 +94,7 @@ def choose_equilibrium(
 
 
 def _candidates(
-    run: Run, given: Point | None, linearizer: Linearizer, start: Start, loop: Loop
+    run: Run, given: Given, linearizer: Linearizer, start: Start, loop: Loop
 ) -> Iterator[_Candidate]:
     """Yield the shares in the order in which they are tried."""
     problem = linearizer.conditions.problem
@@ -108,7 +109,10 @@ def _candidates(
     for kept in () if wished.is_even else _UNEVENNESS:
         shares = {name: 1 + kept * (own - 1) for name, own in wished.shares.items()}
         yield replace(wished, shares=shares)
-    yield _Candidate({}, start if wished.is_fitted else wished.start)
+    # Shares that are even by symmetry would not stay so if the data changed.
+    is_chance = wished.is_even and wished.shares and wished.start.multipliers.any()
+    first = start if wished.is_fitted else wished.start
+    yield _Candidate({}, first, wished.is_fitted and bool(is_chance))
 
 
 def _merged(
@@ -142,7 +146,7 @@ def _resumed(
     )
 
 
-def _recalled(problem: Problem, given: Point | None, start: Start) -> _Candidate | None:
+def _recalled(problem: Problem, given: Given, start: Start) -> _Candidate | None:
     """Return the shares of an earlier solution, if it has all these multipliers."""
     rows = problem.rows
     if not isinstance(given, Solution) or set(rows.unshared) - set(given.multipliers):
@@ -163,10 +167,7 @@ def _recalled(problem: Problem, given: Point | None, start: Start) -> _Candidate
 def _if_hard(problem: Problem, shares: dict[str, Tensor]) -> dict[str, Tensor]:
     """Keep soft rows even: once one is violated, everyone pays its full price."""
     constraints = problem.game.constraints
-    return {
-        name: own if constraints[name].soft is None else torch.ones_like(own)
-        for name, own in shares.items()
-    }
+    return {n: own for n, own in shares.items() if constraints[n].soft is None}
 
 
 def _fitted(
