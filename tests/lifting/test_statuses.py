@@ -44,16 +44,13 @@ def test_a_saddle_along_a_kink_is_left():
 
 
 def test_hide_and_seek_has_no_equilibrium():
-    players = {
-        "hide": tg.Player(
-            (), lambda x: x["hide"] ** 2 / 2 - (x["hide"] - x["seek"]).abs()
-        ),
-        "seek": tg.Player((), lambda x: (x["seek"] - x["hide"]) ** 2),
-    }
-    solver = tg.AMPAL(max_iterations=40, on_failure="ignore")
-    solution = solver(tg.Game(players, dtype=F64))
-    # Except on the ridge, the hider is drawn to +-1; there the seeker finds it.
-    assert not solution.converged or solution.x.abs().min() > 0.999
+    # The seeker wants to be where the hider is, and there the hider gains by any move.
+    def hide(x):
+        return x["hide"] ** 2 / 2 - (x["hide"] - x["seek"]).abs()
+
+    seek = tg.Player((), lambda x: (x["seek"] - x["hide"]) ** 2)
+    game = tg.Game({"hide": tg.Player((), hide), "seek": seek}, dtype=F64)
+    assert not tg.AMPAL(max_iterations=60, on_failure="ignore")(game).converged
 
 
 @pytest.mark.parametrize(
@@ -107,6 +104,19 @@ def test_an_impossible_constraint_with_a_kink():
     assert solution.stats.inner_iterations[1] < 200
 
 
+@pytest.mark.parametrize("p", [1, torch.inf])
+def test_two_balls_with_corners_that_may_miss_each_other(p):
+    centers = normal(2, 4)
+    radius = (centers[0] - centers[1]).norm(p) * double([0.3, 0.6])[:, None]
+    game = prox(
+        normal(2, 4, seed=1) * 3,
+        lambda v: 0,
+        rows=lambda v: (v[:, None] - centers).norm(p, -1) - radius,
+    )
+    solution = tg.AMPAL(on_failure="ignore")(game)
+    assert solution.status.tolist() == [tg.Status.INFEASIBLE, tg.Status.SOLVED]
+
+
 @pytest.mark.parametrize(
     ("solver", "atol"),
     [
@@ -151,7 +161,7 @@ def test_a_monitor_sees_one_solve():
 def test_the_warning_names_only_what_cannot_be_handled():
     game = prox(double([0.5, 0.4, 3]), lambda v: l1(v) / 9 + v.sort().values[1:].sum())
     with pytest.warns(tg.SolveWarning, match="kink of 'sort', which"):
-        tg.AMPAL(max_iterations=120)(game)
+        tg.AMPAL(max_iterations=100)(game)
 
 
 @pytest.mark.parametrize("batch", [(), (2,), (2, 1)])

@@ -1,18 +1,13 @@
-"""Which kinks to lift for a solve, and on which of them its answer lies."""
-
-from dataclasses import dataclass
+"""Which kinks to lift."""
 
 import torch
 from torch import Tensor
 
 from torchgnep.lifting.rewriting import Lifting, Slots
 from torchgnep.lifting.survey import Pooled, Survey, anywhere
-from torchgnep.linalg.batched import largest
 
-# A point within this share of the tolerance of a kink lies on it.
-_ON = 0.1
-# So does one whose slope is this far from that of its own side.
-_BETWEEN = 1e-3
+# A kink this many lengths away only guards against overflow, and is never met.
+_REMOTE = 1e6
 # Weights are raised to this share of their mean, since they change along the way.
 _LEAST_WEIGHT = 0.1
 
@@ -27,10 +22,30 @@ def chosen(survey: Survey, wanted: Tensor, failures: Tensor) -> Pooled:
     wanted, failures = wanted[..., None], failures[..., None]
     return {
         pool: wanted
-        & (survey.rates[pool] > 0)
+        & (survey.distances[pool] < _REMOTE)
         & ((w > 0) | ((w == 0) & (failures > 0)) | (failures % 3 == 2))
         for pool, w in survey.prospects.items()
     }
+
+
+def leaves_out(survey: Survey, is_lifted: Pooled) -> Tensor:
+    """Tell, (B, 1), where a kink that a player can reach is not lifted."""
+    return anywhere(
+        {p: (survey.distances[p] < _REMOTE) & ~mask for p, mask in is_lifted.items()}
+    )
+
+
+def nearest(survey: Survey, is_lifted: Pooled, room: int) -> Pooled:
+    """Keep the same share of each pool, nearest first, to fit in ``room`` variables."""
+    counts = {pool: int(mask.sum(1).max()) for pool, mask in is_lifted.items()}
+    if (needed := sum(count * pool.width for pool, count in counts.items())) <= room:
+        return is_lifted
+    kept = {}
+    for pool, mask in is_lifted.items():
+        order = survey.distances[pool].masked_fill(~mask, torch.inf).argsort(1)
+        first = order[:, : counts[pool] * room // needed]
+        kept[pool] = mask & torch.zeros_like(mask).scatter_(1, first, True)
+    return kept
 
 
 def lifted(survey: Survey, is_lifted: Pooled, weights: Pooled) -> Lifting | None:
@@ -43,40 +58,3 @@ def lifted(survey: Survey, is_lifted: Pooled, weights: Pooled) -> Lifting | None
             weight = weight.maximum(_LEAST_WEIGHT * mean)
             slots[pool] = Slots.of(mask, weight.masked_fill(weight == 0, 1), shape)
     return Lifting(survey.problem, survey.sites, slots) if slots else None
-
-
-@dataclass
-class Contact:
-    """How a stationary point meets the kinks.
-
-    Attributes:
-        is_tight: (B, kinks, 1), those on which it lies, and at which a force jumps.
-        lacks_slope: (B, 1), where one of them is convex and was not lifted.
-        is_on_ridge: (B, 1), where one of them is concave.
-    """
-
-    is_tight: Pooled
-    lacks_slope: Tensor
-    is_on_ridge: Tensor
-
-    @classmethod
-    def at(
-        cls, survey: Survey, is_lifted: Pooled, wanted: Tensor, tol: float
-    ) -> "Contact":
-        """Examine the ``wanted`` samples, (B, 1), of a survey with their slopes."""
-        tight = {}
-        for pool, u in survey.arguments.items():
-            is_between = largest(survey.solved[pool] - pool.support.slope(u)) > _BETWEEN
-            is_near = survey.distances[pool] <= _ON * tol
-            tight[pool] = wanted[..., None] & (is_near | (is_lifted[pool] & is_between))
-        if not anywhere(tight).any():
-            return cls(tight, torch.zeros_like(wanted), torch.zeros_like(wanted))
-        convex, concave = {}, {}
-        for pool, weight in survey.weights.items():
-            jump = weight * survey.rates[pool]
-            # Units that have died by weight decay leave only rounding error behind.
-            least = torch.finfo(jump.dtype).eps * jump.abs().amax(1, keepdim=True)
-            tight[pool] &= jump.abs() > least.nan_to_num(0, 0)
-            convex[pool] = tight[pool] & (jump > 0) & ~is_lifted[pool]
-            concave[pool] = tight[pool] & (jump < 0)
-        return cls(tight, anywhere(convex), anywhere(concave))

@@ -7,7 +7,7 @@ stationary points, but the new one is smooth at those kinks.
 
 import copy
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -22,6 +22,7 @@ from torchgnep.model.game import Game
 from torchgnep.model.layout import Layout
 from torchgnep.model.players import Callback, Player
 from torchgnep.model.profile import Profile
+from torchgnep.problem.callbacks import Callbacks
 from torchgnep.problem.problem import Problem
 
 # Gives the result of the kink at a site, from the kink and its argument outside vmap.
@@ -73,11 +74,19 @@ class Slots:
 
 
 class RewrittenProblem(Problem):
-    """The problem of a rewritten game. Its callbacks have passed their audits."""
+    """The problem of a rewritten game, which needs no new trial and no audit."""
 
-    def __init__(self, game: Game, plain: Problem) -> None:
-        super().__init__(game)
+    def __init__(
+        self, game: Game, plain: Problem, reads: Mapping[str, set[str]] | None = None
+    ) -> None:
+        old, known = plain.callbacks, plain._inspection
+        callbacks = Callbacks(game, old.template, old._adapter, old._needs)
+        reads = {**known.reads, **(reads or {})}
+        super().__init__(
+            game, replace(known, callbacks=callbacks, reads=reads, key=None)
+        )
         self.gradient_fault = plain.gradient_fault
+        self.slope_players = tuple(game.players)[len(plain.game.players) :]
 
     def _audit(self, may_hide: bool) -> None:
         pass
@@ -130,7 +139,7 @@ def _as_written(game: Game, x: Profile, role: Role | None) -> Profile:
     plain._values = {name: x._values[name] for name in game.players}
     if role is not None:
         constraint = None if role.is_cost else game.constraints[role.name]
-        name = role.name if role.is_cost else getattr(constraint, "members", None)
+        name = role.name if role.is_cost else constraint and constraint.members
         if name in game._populations:
             own = x._own.get(name, x._values[name])
             plain._own = {name: own.view_as(own)}
@@ -153,8 +162,10 @@ class Lifting:
         self._names = {pool: f"{stem}'s slopes {k}" for k, pool in enumerate(slots)}
         self._last: tuple[object, Pooled] | None = None
         game = rewritten(problem, self._sites, self._rule)
-        for constraint in game.constraints.values():
-            constraint.binds = constraint.binds or tuple(game.players)
+        kinked = {site.role.name for site in self._sites if not site.role.is_cost}
+        for name, constraint in game.constraints.items():
+            if name in kinked or not constraint.shared:  # It does not bind the slopes.
+                constraint.binds = constraint.binds or tuple(game.players)
             if isinstance(constraint, LinearConstraint):
                 constraint.over = constraint.over or tuple(game.players)
         shapes = dict(game._layout.shapes)
@@ -166,8 +177,8 @@ class Lifting:
                 gradient=partial(self._gradient, pool),
             )
         game._layout = Layout(game.batch_shape, shapes)
-        self.problem = RewrittenProblem(game, problem)
-        self.problem.slope_players = tuple(self._names.values())
+        reads = {name: set(game.players) for name in kinked}
+        self.problem = RewrittenProblem(game, problem, reads)
 
     def _slopes(self, x: Profile, pool: Pool) -> Tensor:
         slopes = x[self._names[pool]]

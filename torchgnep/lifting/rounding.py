@@ -21,14 +21,14 @@ from torchgnep.problem.derivatives import lacks_derivative
 
 
 def better_point(
-    survey: Survey, slopes: Pooled, is_tight: Pooled, wanted: Tensor, tol: float
+    survey: Survey, is_tight: Pooled, wanted: Tensor, tol: float
 ) -> Tensor:
     """Return x, (B, n), but with each player moved who can descend from it."""
     problem = survey.problem
     if not problem.has_costs or problem.gradient_fault:
         return survey.x
     if any(tight.any() for tight in is_tight.values()):
-        problem = RewrittenProblem(_rounded(survey, slopes, is_tight), problem)
+        problem = RewrittenProblem(_rounded(survey, is_tight), problem)
     terms = Terms(problem, survey.z)
     try:
         balance = first_order(terms, tol, torch.zeros_like(wanted))
@@ -39,10 +39,10 @@ def better_point(
         return survey.x
 
 
-def _rounded(survey: Survey, slopes: Pooled, is_tight: Pooled) -> Game:
+def _rounded(survey: Survey, is_tight: Pooled) -> Game:
     """Return the game with ``max(s @ u - width * |s - slope|**2 / 2)`` at each kink."""
     widths = {p: (PROBE * r).masked_fill(r == 0, 1) for p, r in survey.rates.items()}
-    data = [by_site(survey.sites, part) for part in (slopes, is_tight, widths)]
+    data = [by_site(survey.sites, part) for part in (survey.solved, is_tight, widths)]
 
     def rule(site: Site, kink: Kink) -> Tensor | None:
         (slope, tight, width), support = (part[site] for part in data), kink.support

@@ -12,6 +12,7 @@ from torch._C import _functorch
 
 from torchgnep.lifting.interception import NAMES, Interceptor, unwrapped
 from torchgnep.lifting.supports import Kink, Support
+from torchgnep.model.constraints import FunctionConstraint
 from torchgnep.problem.inspection import noise
 from torchgnep.problem.kinks import is_smoothed, kinks_of, readers_of
 from torchgnep.problem.problem import Problem
@@ -128,12 +129,11 @@ def deviations(
         if player.cost is not None:
             calls[Role(True, name)] = partial(callbacks.cost, name, values, own[name])
     for name, constraint in game.constraints.items():
-        if hasattr(constraint, "fn"):
+        if isinstance(constraint, FunctionConstraint):
             bound = {n: own[n] for n in constraint.binds or own}
-            members = getattr(constraint, "members", None)
             profile = (
                 game._profile(values, bound)
-                if members
+                if constraint.members
                 else game._profile(values | bound)
             )
             calls[Role(False, name)] = partial(callbacks.constraint, name, profile)

@@ -90,8 +90,9 @@ class Survey:
         """u, (B, kinks, width)."""
         return self.arguments_at(self.x, self.x)
 
-    def slopes(self) -> Pooled:
-        """Return the slope of each kink, on the side on which x lies."""
+    @cached_property
+    def sides(self) -> Pooled:
+        """The slope of each kink on the side on which x lies, (B, kinks, width)."""
         return {pool: pool.support.slope(u) for pool, u in self.arguments.items()}
 
     def guesses(self) -> Pooled:
@@ -101,23 +102,28 @@ class Survey:
             support, width = pool.support, PROBE * self.rates[pool]
             middle = support.slope(u.new_zeros(pool.width))
             blurred = support.domain.project((middle + u / width).nan_to_num(0))
-            found[pool] = blurred.where(self.distances[pool] < PROBE, support.slope(u))
+            found[pool] = blurred.where(self.distances[pool] < PROBE, self.sides[pool])
         return found
 
     def nowhere(self) -> Pooled:
         """Return the masks of no kink."""
         return {pool: u[..., :1] < -torch.inf for pool, u in self.arguments.items()}
 
-    def nudged(self, seed: int, sign: int) -> Tensor:
-        """Return a point of the domains near x, (B, n)."""
-        length = sign * PROBE * working_length(largest(self.x))
-        return self.problem.region.project(self.x + length * self.problem.noise(seed))
+    @cached_property
+    def length(self) -> Tensor:
+        """That of x, to which distances are relative, (B, 1)."""
+        return working_length(largest(self.x))
+
+    def nudged(self, seed: int, share: float) -> Tensor:
+        """Return a point of the domains about this ``share`` of the length from x."""
+        move = share * self.length * self.problem.noise(seed)
+        return self.problem.region.project(self.x + move)
 
     @cached_property
     def rates(self) -> Pooled:
         """About how far its players move u by a move as long as x, (B, kinks, 1)."""
         found = [
-            self.arguments_at(self.x, self.nudged(seed, sign))
+            self.arguments_at(self.x, self.nudged(seed, sign * PROBE))
             for seed, sign in ((0, 1), (1, -1), (0, -1))
         ]
         return {
@@ -168,6 +174,11 @@ class Survey:
             return (call.kink.bend * slope).nan_to_num_(0)
 
         return pooled(self.sites, weight)
+
+    @property
+    def jumps(self) -> Pooled:
+        """The work of each kink's force over the length of x, (B, kinks, 1)."""
+        return {pool: w.abs() * self.rates[pool] for pool, w in self.weights.items()}
 
     @cached_property
     def prospects(self) -> Pooled:

@@ -19,13 +19,16 @@ from torchgnep.problem.split_rows import SplitRows
 _MOST_VARIABLES, _MOST_UNKNOWNS, _MOST_ENTRIES = 96, 160, 2**23
 
 
-def has_linear_models(conditions: Conditions) -> bool:
-    """Tell whether the compiled kernel can take this game's models."""
+def has_linear_models(conditions: Conditions, most: int | None = None) -> bool:
+    """Tell whether the compiled kernel can take this game's models.
+
+    If ``most`` is given, it is the limit on their variables and unknowns.
+    """
     problem, size = conditions.problem, conditions.size
     return (
         problem.template.is_cpu
-        and problem.n <= _MOST_VARIABLES
-        and size <= _MOST_UNKNOWNS
+        and problem.n <= (most or _MOST_VARIABLES)
+        and size <= (most or _MOST_UNKNOWNS)
         and problem.batch * size**2 <= _MOST_ENTRIES
         and all(each._is_plain for each in problem.game.constraints.values())
         and problem.rows.has_potential

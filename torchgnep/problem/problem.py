@@ -15,7 +15,7 @@ from torchgnep.problem.audit import (
     passes_with_any_data,
 )
 from torchgnep.problem.field import AffineField, AutogradField, OwnGraphs
-from torchgnep.problem.inspection import inspect, noise
+from torchgnep.problem.inspection import Inspection, inspect, noise
 from torchgnep.problem.narrowing import narrowed
 from torchgnep.problem.region import Region
 from torchgnep.problem.row_groups import LinearRows
@@ -54,10 +54,11 @@ class Problem:
 
     slope_players: tuple[str, ...] = ()
 
-    def __init__(self, game: Game) -> None:
-        game = without_the_absent(game)
-        with torch.enable_grad():  # Then the spy sees where a callback turns it off.
-            inspection = inspect(game)
+    def __init__(self, game: Game, inspection: Inspection | None = None) -> None:
+        if inspection is None:
+            game = without_the_absent(game)
+            with torch.enable_grad():  # Then the spy sees where callbacks turn it off.
+                inspection = inspect(game)
         self.game = game
         self.callbacks = inspection.callbacks
         self.template = inspection.callbacks.template

@@ -11,7 +11,8 @@ from torchgnep.problem.linearization import Linearizer, LinearSolverName
 from torchgnep.problem.precision import TOLERANCE
 from torchgnep.solvers.adaptive import AdaptiveSchedule, Settings
 from torchgnep.solvers.budget import Budget
-from torchgnep.solvers.kinked import KinkedSolve
+from torchgnep.solvers.kinked.solve import KinkedSolve
+from torchgnep.solvers.kinked.stages import Stages
 from torchgnep.solvers.outer import Loop, Outcome
 from torchgnep.solvers.reporting import OnFailure
 from torchgnep.solvers.shortcut import Shortcut
@@ -108,8 +109,6 @@ class _AdaptiveSolver(Solver):
     def _outcome(self, linearizer: Linearizer, start: Start, loop: Loop) -> Outcome:
         tol = self.tol or TOLERANCE[start.x.dtype]
         settings = Settings(tol, self.polish, self._keeps_multipliers)
-        if sites := find_sites(linearizer.conditions.problem):
-            return KinkedSolve(linearizer, sites, start, settings, loop).run()
 
         def general(first: Start) -> Outcome:
             return loop.run(AdaptiveSchedule(linearizer, first, settings, loop.budget))
@@ -118,6 +117,9 @@ class _AdaptiveSolver(Solver):
             self.polish and self.linear_solver != "krylov" and not self.compiled
         )
         conditions = linearizer.conditions
+        if sites := find_sites(conditions.problem):
+            stages = Stages(linearizer, settings, loop, may_factor)
+            return KinkedSolve(conditions.problem, sites, start, tol, stages).run()
         if may_factor and not conditions.is_affine and has_linear_models(conditions):
             return through_models(linearizer, start, tol, loop, general)
         return general(start)

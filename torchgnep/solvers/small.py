@@ -10,12 +10,13 @@ from torch import Tensor
 from torchgnep.differentiation.attach import attach
 from torchgnep.judge.linearized import is_plainly_solved
 from torchgnep.judge.verdict import judge
+from torchgnep.model.status import Status
 from torchgnep.monitors.base import Progress
 from torchgnep.problem.derivatives import lacks_derivative
 from torchgnep.problem.linearization import Linearizer
 from torchgnep.problem.scale import Scale
 from torchgnep.solvers.amp.opening import LONGEST_OPENING
-from torchgnep.solvers.newton.josephy import Approach, approach
+from torchgnep.solvers.newton.josephy import Approach, Guard, approach, went_well
 from torchgnep.solvers.outer import Loop, Outcome
 from torchgnep.solvers.start import Start
 
@@ -29,31 +30,14 @@ def through_models(
 ) -> Outcome:
     """Return the outcome; ``general`` takes over if any sample is left unsolved."""
     problem, budget = linearizer.conditions.problem, loop.budget
-    if budget.is_late() or budget.max_iterations < 2 * LONGEST_OPENING:
+    if (result := modelled(linearizer, start, tol, loop, went_well)) is None:
         return general(start)
-    report = loop.observe and partial(_report, loop, problem.batch, 0)
-    try:
-        w = _first_point(linearizer, start)
-        found = approach(linearizer.dense(), w, start.is_warm, tol, budget, report)
-    except RuntimeError as error:
-        if not lacks_derivative(error):
-            raise
-        return general(start)
-    z, residuals = linearizer.conditions.point(found.model.at.w), found.model.errors
-    solved = is_plainly_solved(found.model, tol)
-    if not (is_done := bool(solved.all())):
-        if (unclear := found.has_arrived & ~solved).any():
-            verdict = judge(problem, z, tol, unclear)
-            solved = solved | verdict.solved
-            residuals = verdict.residuals.where(unclear, residuals)
-        is_done = bool(solved.all())
-    if is_done:
-        if loop.observe:
-            _report(loop, 0, int(found.counts[:, 0].max()), residuals)
-        return _outcome(found, z, residuals, start)
+    found, z, solved = result[0], result[0].z, result[0].status == Status.SOLVED
+    if solved.all():
+        return found
 
     x, multipliers = problem.split(z)
-    spent = int(found.counts[:, 0].max())
+    spent = int(found.counts[:, 1].max())
     budget.max_iterations -= spent
     outcome = general(
         replace(
@@ -65,8 +49,41 @@ def through_models(
     )
     budget.max_iterations += spent
     outcome.counts[:, 1] += spent
-    outcome.counts[:, 3] += found.counts[:, 1]
+    outcome.counts[:, 3] += found.counts[:, 3]
     return outcome
+
+
+def modelled(
+    linearizer: Linearizer, start: Start, tol: float, loop: Loop, guard: Guard
+) -> tuple[Outcome, Tensor] | None:
+    """Return where the models lead, if anywhere, and what ``is_plainly_solved``."""
+    problem, budget = linearizer.conditions.problem, loop.budget
+    if budget.is_late() or budget.max_iterations < 2 * LONGEST_OPENING:
+        return None
+    report = loop.observe and partial(_report, loop, problem.batch, 0)
+    try:
+        w = _first_point(linearizer, start)
+        found = approach(
+            linearizer.dense(), w, start.is_warm, tol, budget, report, guard
+        )
+    except RuntimeError as error:
+        if not lacks_derivative(error):
+            raise
+        return None
+    z, residuals = linearizer.conditions.point(found.model.at.w), found.model.errors
+    solved = is_plain = is_plainly_solved(found.model, tol)
+    if not (is_done := bool(solved.all())):
+        if (unclear := found.has_arrived & ~solved).any():
+            verdict = judge(problem, z, tol, unclear)
+            solved = solved | verdict.solved
+            residuals = verdict.residuals.where(unclear, residuals)
+        is_done = bool(solved.all())
+    outcome = _outcome(found, z, residuals, start)
+    if not is_done:
+        outcome.status.masked_fill_(~solved, Status.ITERATION_LIMIT)
+    elif loop.observe:
+        _report(loop, 0, int(found.counts[:, 0].max()), residuals)
+    return outcome, is_plain
 
 
 def _first_point(linearizer: Linearizer, start: Start) -> Tensor:

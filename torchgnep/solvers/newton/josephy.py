@@ -26,6 +26,9 @@ _PATIENCE = 1
 # The rounding error of a force, in units of eps times its terms.
 _ROUNDING = 4.0
 
+# Tells where a step from one model to the next contracted, and where to go on.
+Guard = Callable[[LinearModel, LinearModel, Tensor], tuple[Tensor, Tensor]]
+
 
 @dataclass
 class Approach:
@@ -51,6 +54,7 @@ def approach(
     tol: float,
     budget: Budget,
     report: Callable[[Tensor], None] | None,
+    guard: Guard,
 ) -> Approach:
     """Step from ``w``, (B, N). ``report`` is told the errors after each step."""
     conditions, dtype = (
@@ -80,7 +84,7 @@ def approach(
         going = going & ~((error <= target) | (is_close & was_close))
         if not going.any():
             break
-        contracts, is_monotone = _went_well(last, model, found.scale)
+        contracts, is_monotone = guard(last, model, found.scale)
         failures, was_close = failures + ~(contracts | is_close), is_close
         going = going & (failures <= _PATIENCE) & (is_monotone | is_close)
         if budget.is_spent() or not going.any():
@@ -89,7 +93,7 @@ def approach(
     return Approach(model, is_close, found.scale, torch.cat([opening, steps], 1))
 
 
-def _went_well(
+def went_well(
     last: LinearModel, model: LinearModel, scale: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Tell, (B, 1), where the step cut the residual, and where forces rose along it."""

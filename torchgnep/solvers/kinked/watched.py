@@ -19,7 +19,8 @@ CAUGHT = -2
 
 # The solution is taken to be within this many residuals of AMP's point.
 _ERROR = 10.0
-# A kink further away than this share of the point's length is not in the way yet.
+# A kink further away than this share of the point's length is not in the way yet,
+# unless the constraints are too.
 _FAR = 0.1
 
 # Tells, (B, 1), where z, (B, n + m), has a kink within a relative distance, (B, 1).
@@ -32,7 +33,8 @@ def _caught(
     """Tell where a kink may lie between AMP's point and the solution."""
     if watch is None or not wanted.any():
         return torch.zeros_like(wanted)
-    return wanted & watch(problem, at.point.z, (_ERROR * at.worst).clamp(max=_FAR))
+    most = at.residuals[:, :1].clamp(min=_FAR)
+    return wanted & watch(problem, at.point.z, (_ERROR * at.worst).minimum(most))
 
 
 class _WatchedPolish(Polish):

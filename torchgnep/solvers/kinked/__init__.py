@@ -1,0 +1,1 @@
+"""The solve of a game with kinks, in stages."""
