@@ -17,6 +17,7 @@ from torchgnep.lifting.sites import Site, excuse
 from torchgnep.lifting.survey import Pooled, Survey, anywhere
 from torchgnep.problem.conditions import Conditions
 from torchgnep.problem.linearization import Linearizer
+from torchgnep.problem.problem import Problem
 from torchgnep.problem.scale import Scale
 
 
@@ -51,6 +52,8 @@ class Holds:
             if plain.has_learned_data:
                 excuse(plain, self.sites)
             return usual(method, linearizer, z, solved, scale, report)
+        if not _is_learned(plain, z):
+            return z
         with torch.no_grad():
             survey = Survey(plain, self.sites, z, self.slopes)
             weights = survey.weights
@@ -61,3 +64,13 @@ class Holds:
         z = lifting.raised(z, self.slopes)
         z = attach(method, own, z, solved, None, report)
         return lifting.lowered(z)
+
+
+def _is_learned(problem: Problem, z: Tensor) -> bool:
+    """Tell whether any data needs a gradient, also in code that no spy sees into."""
+    if problem.has_learned_data:
+        return True
+    values = problem.layout.split(z[:, : problem.n])
+    results = [function(values) for function in problem.callbacks.functions().values()]
+    results += [problem.callbacks.prox(name, values[name], None) for name in problem.region.custom]
+    return any(result.requires_grad for result in results)

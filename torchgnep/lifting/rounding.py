@@ -42,7 +42,12 @@ def better_point(
 def _rounded(survey: Survey, is_tight: Pooled) -> Game:
     """Return the game with ``max(s @ u - width * |s - slope|**2 / 2)`` at each kink."""
     widths = {p: (PROBE * r).masked_fill(r == 0, 1) for p, r in survey.rates.items()}
-    data = [by_site(survey.sites, part) for part in (survey.solved, is_tight, widths)]
+    # A point may have come to a concave kink from one side, and descend on the other.
+    slopes = {
+        p: s.where(survey.weights[p] > 0, p.support.slope(s.new_zeros(p.width)))
+        for p, s in survey.solved.items()
+    }
+    data = [by_site(survey.sites, part) for part in (slopes, is_tight, widths)]
 
     def rule(site: Site, kink: Kink) -> Tensor | None:
         (slope, tight, width), support = (part[site] for part in data), kink.support
