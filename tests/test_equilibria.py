@@ -29,11 +29,13 @@ def coordination(rewards):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("rewards", [(1, 1, 1), (1, 2, 3), (500, 10, 90)])
+@pytest.mark.parametrize(
+    ("rewards", "starts"), [((1, 1, 1), 64), ((1, 2, 3), 64), ((500, 10, 90), 128)]
+)
 @pytest.mark.parametrize("seed", [0, 1, 2])
-def test_a_coordination_game_has_seven(dtype, rewards, seed):
+def test_a_coordination_game_has_seven(dtype, rewards, starts, seed):
     A = torch.tensor(rewards, dtype=dtype).diag()
-    found = tg.equilibria(tg.games.matrix_game(A, A), seed=seed)
+    found = tg.equilibria(tg.games.matrix_game(A, A), starts, seed)
     assert found.status.shape == (7,)
     assert found.converged.all()
     assert misses(found.x, coordination(double(rewards))) < 1e-5
@@ -104,7 +106,7 @@ def test_members_sets_and_weights_are_not_taken_for_the_starts():
         "taxed": tg.Population(3, (), lambda x: x["taxed"].square() / 2),
     }
     need = tg.Inequality(lambda x: 6 - x["taxed"].sum(), weights={"taxed": sizes})
-    found = tg.equilibria(tg.Game(players, {"need": need}), starts=10)
+    found = tg.equilibria(tg.Game(players, {"need": need}), starts=13)
     close(found.x, [[1, 0, 2, 0, 3, 0, 0, -2, 1, 2, 3]], atol=1e-6)
 
 

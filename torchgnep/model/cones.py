@@ -85,7 +85,7 @@ class SemidefiniteCone(_Cone):
             inner = (
                 inner + change + _root_change(values, roots, change, mu - mu.detach())
             )
-        x = Q @ inner @ Q.mT
+        x: Tensor = Q @ inner @ Q.mT
         return ((x + x.mT) / 4).masked_fill(is_broken, math.nan)
 
     def _fault(self, batch_shape: tuple[int, ...], shape: tuple[int, ...]) -> str:
