@@ -133,3 +133,13 @@ def test_terms_that_cancel_inside_a_float32_cost_are_allowed_for(solve):
     b = a + 1e-2 * torch.randn(200, generator=generator)
     player = tg.Player(200, gradient=lambda x: (1.7 * x["x"] + a) - b + 0.3 * x["x"])
     close(solve(tg.Game({"x": player})).x, (b - a) / 2, atol=1e-5)
+
+
+def test_thousands_of_differences_of_equal_terms_are_all_seen():
+    target = torch.linspace(1, 2, 3000, dtype=torch.float64)
+    players = {
+        "leader": tg.Player(3000, gradient=lambda x: x["leader"] - target),
+        "follower": tg.Player(3000, gradient=lambda x: x["follower"] - x["leader"]),
+    }
+    point = {"leader": target, "follower": target * (1 + 1e-12)}
+    assert UNMOVED(tg.Game(players), point).converged

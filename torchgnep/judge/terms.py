@@ -86,7 +86,11 @@ class Terms:
         return total
 
     def _signs(self, probe: int, size: int) -> Tensor | float:
-        return self.problem.noise(probe, size).sign() if probe else 1.0
+        if not probe:
+            return 1.0
+        # With signs alone, the equal terms of x - y would cancel in half of the probes.
+        noise = self.problem.noise(probe, size)
+        return noise.sign() if probe % 2 else noise / noise.abs().max()
 
     @cached_property
     def _matrices(self) -> list[Matrix]:

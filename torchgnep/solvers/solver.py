@@ -163,7 +163,8 @@ class Solver(nn.Module, ABC):
             if problem.batch:
                 run = self._outcome
                 if problem.rows.unshared:
-                    run = partial(choose_equilibrium, run, start)
+                    given = None if isinstance(start, Start) else start
+                    run = partial(choose_equilibrium, run, given)
                 outcome = run(linearizer, first, Loop(budget, accelerate, observe))
             del first
             problem.audit_answer(problem.split(outcome.z)[0])

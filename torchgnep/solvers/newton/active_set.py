@@ -14,6 +14,7 @@ from torch import Tensor
 from torchgnep.linalg.batched import PerSample
 from torchgnep.model.projections import entropic_relu
 from torchgnep.problem.linearization import Linearization
+from torchgnep.solvers.newton.entrance import is_linear
 from torchgnep.solvers.newton.pace import Pace, restrained
 from torchgnep.solvers.newton.record import CONTRACTION, NEAR, Best
 from torchgnep.solvers.newton.safeguards import lacking_curvature
@@ -125,7 +126,10 @@ def _step(space: Workspace, state: _State, going: Tensor) -> tuple[_State, Tenso
             ray=torch.where(is_endless, space.conditions.split(change)[1], best.ray),
         )
     growth = _SINGULAR if space.conditions.is_affine else _MAX_GROWTH
-    going = going & (stride < growth * size)
+    is_long = going & ~(stride < growth * size)
+    if at.matrix is None and is_long.any():  # The path would cost dozens of solves.
+        is_long &= ~((stride < _SINGULAR * size) & is_linear(space, state.w, stride))
+    going = going & ~is_long
 
     if not space.conditions.is_affine:
         going = going & ~_climbs(space, at, change, bends_down)

@@ -23,7 +23,7 @@ class Entrance:
     def __init__(self, space: Workspace, w: Tensor, seed: int) -> None:
         self._space, self._seed = space, seed
         size = torch.maximum(space.size(w), space.distance(w))
-        self._is_linear = _is_linear(space, w, _PATH_DEPTH * size)
+        self._is_linear = is_linear(space, w, _PATH_DEPTH * size)
         # Dependent equalities would keep any huge multipliers that cancel each other.
         self._w = _without_prices(space, w, self._is_linear | bool(seed % 2))
         self._distance = space.distance(self._w)
@@ -67,7 +67,7 @@ def _without_prices(space: Workspace, w: Tensor, wanted: Tensor) -> Tensor:
     return w.masked_fill(is_price, 0) if is_price.any() else w
 
 
-def _is_linear(space: Workspace, w: Tensor, depth: Tensor) -> Tensor:
+def is_linear(space: Workspace, w: Tensor, depth: Tensor) -> Tensor:
     """Tell, (B, 1), where the game is affine between ``w`` and a point that deep."""
     problem, point = space.conditions.problem, space.conditions.point
     if problem.is_affine:
