@@ -29,6 +29,7 @@ from torchgnep.problem.derivatives import GraphJacobian
 from torchgnep.problem.hubs import hub_blocks
 from torchgnep.problem.probing import balance, probed_sizes
 from torchgnep.problem.problem import Problem
+from torchgnep.problem.split_rows import SplitRows
 
 LinearSolverName = Literal["auto", "dense", "krylov"]
 
@@ -83,7 +84,9 @@ class Linearizer:
         )
         self._is_explicit = self._is_dense or (name == "auto" and is_small)
         self._finder, self._assembler = BlockFinder(self._is_dense), Assembler()
-        self.is_thrifty, self.has_factors = True, False
+        # GMRES stalls on the unknowns of a split L1 ball, which have no curvature.
+        self.is_thrifty = not isinstance(conditions.sets, SplitRows)
+        self.has_factors = False
         self.kept: tuple[Tensor, System] | None = None
         self._form: object = None
         self._factorizer: Factorizer | None = None
