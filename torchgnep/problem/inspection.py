@@ -178,7 +178,7 @@ class _Trial:
         self.record.note("return", self.results, None, None)
         self.key = self._key(game)
 
-    def _key(self, game: Game) -> Hashable:
+    def _key(self, game: Game) -> Any:
         spy, players = self.spy, game.players.values()
         domains = [player.domain for player in players if player.domain is not None]
         is_seen = self.record.is_whole and not (spy.may_hide or spy.branches)
@@ -190,7 +190,7 @@ class _Trial:
         return self.record.key(), game.batch_shape, roles, tuple(map(_code, sources))
 
 
-def _code(callback: Callable[..., Tensor] | None) -> Hashable:
+def _code(callback: Any) -> Any:
     while isinstance(callback, partial):
         callback = callback.func
     return getattr(callback, "__code__", type(callback))

@@ -68,7 +68,7 @@ class LinearModel:
         M = K[:, :n, :n].contiguous()
         A = K[:, :n, n:].mT.contiguous() if is_equality else None
         b = b.masked_fill(b > MAX_SLACK / 2, math.inf)
-        self.inequalities = kernel.Inequalities(
+        self.inequalities: kernel.Inequalities = kernel.Inequalities(
             conditions.batch, M, q.contiguous(), lower, upper, A, b, is_equality
         )
 

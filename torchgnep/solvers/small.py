@@ -112,6 +112,18 @@ def _outcome(found: Approach, z: Tensor, residuals: Tensor, start: Start) -> Out
 
 def _report(loop: Loop, running: int, iterations: int, residuals: Tensor) -> None:
     assert loop.observe is not None
-    worst = residuals.nan_to_num(0, 1).amax(0).tolist()
+    feasibility, optimality, slackness = residuals.nan_to_num(0, 1).amax(0).tolist()
     limit, batch = loop.budget.max_iterations, len(residuals)
-    loop.observe(Progress(iterations, limit, batch, running, *worst, 1.0, 1.0))
+    loop.observe(
+        Progress(
+            iterations,
+            limit,
+            batch,
+            running,
+            feasibility,
+            optimality,
+            slackness,
+            1.0,
+            1.0,
+        )
+    )

@@ -120,7 +120,8 @@ class _DeepSwap(Swap):
         # The callback may differentiate in this wrapper, so it must stay the same one.
         self._wrappers.append(tensor)
         self.rows[id(tensor)] = swapped
-        return swapped
+        wrapped: Tensor = swapped
+        return wrapped
 
 
 def plain_callback(

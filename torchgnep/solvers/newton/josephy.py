@@ -64,7 +64,7 @@ def approach(
     target = max(TARGET * tol, _ROUNDING * torch.finfo(dtype).eps)
     model, going = LinearModel(linearizer, w), torch.ones_like(is_warm)
     steps = failures = torch.zeros_like(is_warm, dtype=torch.long)
-    opening, was_close = None, False
+    opening, was_close = None, ~going
     for _ in range(_MAX_STEPS):
         budget.newton_steps -= 1
         found = model.inequalities.solve(
