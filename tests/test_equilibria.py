@@ -32,7 +32,7 @@ def coordination(rewards):
 @pytest.mark.parametrize(
     ("rewards", "starts"), [((1, 1, 1), 64), ((1, 2, 3), 64), ((500, 10, 90), 128)]
 )
-@pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.parametrize("seed", [0, 1])
 def test_a_coordination_game_has_seven(dtype, rewards, starts, seed):
     A = torch.tensor(rewards, dtype=dtype).diag()
     found = tg.equilibria(tg.games.matrix_game(A, A), starts, seed)

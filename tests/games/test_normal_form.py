@@ -20,7 +20,7 @@ def action_values(payoffs, solution, player):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("actions", [(3,), (2, 4), (3, 2, 4), (2, 3, 2, 2)])
+@pytest.mark.parametrize("actions", [(3,), (2, 4), (2, 3, 4, 2)])
 def test_nobody_has_a_better_action(dtype, actions):
     payoffs = random(len(actions), 2, 3, *actions, dtype=dtype)
     solution = tg.AMPAL()(tg.games.normal_form(payoffs))

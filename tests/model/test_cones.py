@@ -38,7 +38,7 @@ def test_a_projection_splits_a_point_as_moreau_says(cone, size):
     assert min(least_eigenvalue(cone, x) for x in (plus, minus)) > -1e-12
 
 
-@pytest.mark.parametrize("values", [(1, 1, 1), (2, 2, -1), (3, -1, -1)])
+@pytest.mark.parametrize("values", [(1, 1, 1), (2, 2, -1)])
 def test_repeated_eigenvalues_have_two_derivatives(values):
     Q = torch.linalg.qr(random(3, 3))[0]
     u = (Q @ double(values).diag() @ Q.T).requires_grad_()

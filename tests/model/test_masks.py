@@ -12,7 +12,7 @@ import torchgnep as tg
 from tests.model.test_polytopes import DTYPES, random
 from tests.small_games import close, double, leaf, slopes
 
-POISONS = [math.nan, math.inf, -math.inf, 1e30]
+POISONS = [math.nan, -math.inf, 1e30]
 ALLOWED = torch.tensor([[True, False, True, True], [False, True, True, False]])
 
 

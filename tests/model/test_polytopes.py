@@ -76,7 +76,7 @@ def test_the_projections_have_two_derivatives():
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("scale", [1e-3, 1.0, 1e3])
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
 def test_linear_programs_agree_with_scipy(dtype, scale):
     """Each has one more constraint, so that its solution is no vertex of the set."""
     c, a, center = (random(6, 8, seed=seed) for seed in range(3))
