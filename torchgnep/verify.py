@@ -69,7 +69,7 @@ def verify(
 
     No multiplier of the solver's is used: each player's own problem is solved afresh.
     For a ``gradient=`` player the gradient is integrated from x to y. A deviation may
-    violate a row as much as the point does, and a point outside the domains is
+    violate a constraint as much as the point does, and a point outside the domains is
     projected first. The price of violating a soft constraint counts as cost.
     If a player's problem is not convex, the regret is a lower bound.
 

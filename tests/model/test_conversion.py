@@ -82,7 +82,7 @@ def test_a_mask_for_each_sample_is_refused_with_the_remedy(batch):
 
 
 def test_a_square_matrix_is_a_network_and_says_so_where_it_could_be_a_mask():
-    with pytest.warns(UserWarning, match=r"read as a network.*weights\[None\]"):
+    with pytest.warns(UserWarning, match=r"read as neighbours.*weights\[None\]"):
         close(weighted(W, (3,)), ON_THE_NETWORK.expand(3, 3))
     with warnings.catch_warnings(action="error"):
         close(weighted(W[None], (3,)), ON_THE_NETWORK.expand(3, 3))

@@ -43,7 +43,7 @@ def kkt_residuals(
 ) -> Residuals:
     """Return the absolute R_f, R_o and R_c of the paper's table.
 
-        R_f = the largest violation of a row or a domain
+        R_f = the largest violation of a constraint or a domain
         R_o = max |x - P(x - F - J.T @ lam)|, with P the projection onto the domains
         R_c = max over players of |g @ lam|, on the inequalities that bind the player
 

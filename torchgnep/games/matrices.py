@@ -199,7 +199,7 @@ def team_game(
     """Each member of one team plays a zero-sum game with each member of the other.
 
     The populations are ``"first"``, ``(members, actions)``, and ``"second"``,
-    ``(rivals, rival actions)``; each row is a mixed strategy. The first team maximises
+    ``(rivals, rival actions)``; each member mixes actions. The first team maximises
     and the second minimises ``sum_ij first[i] @ payoffs[i, j] @ second[j]``. The
     members of a team share its limits, which hold in expectation, as the constraint
     ``"first_limits"`` or ``"second_limits"``. The game is monotone.

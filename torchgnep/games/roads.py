@@ -44,10 +44,10 @@ def traffic(
 
     The player ``"flows"``, ``(origins, links)``, holds each origin's flow on each
     link. Its sum over origins is unique where the times rise strictly; the split
-    among origins is not. The constraint ``"conservation"`` has the rows
+    among origins is not. The constraint ``"conservation"`` has the shape
     ``(origins, nodes)``, flattened. Along a route in use, its multipliers rise by the
-    cost of each link. A number that no link or zone uses has an empty row. If there
-    would be over 100,000 such rows, all are left out, and ``nodes`` runs over the
+    cost of each link. A number that no link or zone uses has an empty entry. If there
+    would be over 100,000 of them, all are left out, and ``nodes`` runs over the
     numbers in use, in rising order.
 
     Args:

@@ -224,8 +224,8 @@ def _check_weights(name: str, weights: Data, batch: torch.Size, count: int) -> N
         if not valid:
             raise ValueError(f"{seen}, and lack an axis. {remedy}")
         warnings.warn(
-            f"{seen}. They are read as a network, with a row for each member, though "
-            f"the batch has as many samples. {remedy} For a network, pass "
+            f"{seen}. They are read as neighbours, one sum for each member, though "
+            f"the batch has as many samples. {remedy} For neighbours, pass "
             f"weights[{', '.join(['None'] * (len(batch) + 2 - len(shape)))}] to "
             "silence this warning.",
             stacklevel=3,

@@ -20,13 +20,13 @@ FORMAT_VERSION = 1
 class Residuals(NamedTuple):
     """How far each sample is from the optimality conditions; each ``(*batch_shape,)``.
 
-    The default solvers give them relative to the game's own scale, and the textbook
-    solvers give the paper's absolute R_f, R_o and R_c.
+    The default solvers give each entry as a share of the terms that add up to it. The
+    textbook solvers give the paper's absolute R_f, R_o and R_c.
 
     Attributes:
         feasibility: The largest violation of a constraint.
-        optimality: The length of a projected step along the Lagrangian's gradient.
-        complementarity: How far a row is from being tight or having no multiplier.
+        optimality: The largest force that is not balanced.
+        complementarity: The largest push of a constraint that is slack.
     """
 
     feasibility: Tensor
@@ -43,7 +43,7 @@ class Stats(NamedTuple):
         gradient_evaluations: Evaluations of the pseudo-gradient, for any purpose.
         newton_steps: Linear systems solved by the polish.
         jacobian_products: Products with the Jacobian in the polish. A dense Jacobian
-            from autograd counts one for each row.
+            from autograd counts one for each of its rows.
         penalty: The largest penalty parameter at the end.
     """
 

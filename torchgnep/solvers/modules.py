@@ -133,8 +133,8 @@ class _AdaptiveSolver(Solver):
 class AMPAL(_AdaptiveSolver):
     """Accelerated mirror-prox inside an augmented Lagrangian, finished by Newton steps.
 
-    ``solver(game, start=None)`` returns a ``Solution``. No Lipschitz constant is
-    needed: step sizes, restarts and penalties adapt for each sample.
+    ``solver(game, start=None)`` returns a ``Solution``. Nothing needs tuning: step
+    sizes, restarts and penalties adapt for each sample.
 
     Args:
         tol: The share of its own terms that may be left of each force and constraint.
