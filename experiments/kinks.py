@@ -19,8 +19,8 @@ import torchgnep as tg
 from experiments.common import at_least
 
 _BOUND = 3.0
-# The check tries so many directions, with this length; rounding may gain this much.
-_MOVES, _LENGTH, _ROUNDING = 256, 1e-4, 1e-12
+# The check tries so many directions, of this length. Rounding may gain so many eps.
+_MOVES, _LENGTH, _ROUNDING = 256, 1e-4, 8
 # A unit this near to 0 lies on its kink.
 _ON = 1e-5
 
@@ -91,12 +91,12 @@ def network_game(
 
 def is_local_equilibrium(costs: list[Cost], x: Tensor) -> Tensor:
     """Tell, (B,), where no short move of one player lowers its cost."""
-    error = 1e3 * torch.finfo(x.dtype).eps * _LENGTH + torch.finfo(x.dtype).eps
+    error = max(_ROUNDING * torch.finfo(x.dtype).eps, 1e-12)
     x, passes = x.double(), torch.ones(len(x), dtype=torch.bool)
     for cost in costs:
         moved = (x + _LENGTH * _directions(cost, x)).clamp(-_BOUND, _BOUND)
         gain = cost(x, torch.relu) - cost(moved, torch.relu)
-        passes &= gain.amax(0) <= error + _ROUNDING
+        passes &= gain.amax(0) <= error
     return passes
 
 

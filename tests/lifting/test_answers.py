@@ -5,6 +5,8 @@ import math
 import numpy as np
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.optimize import linprog
 from sklearn.linear_model import Lasso
 from torch.nn import functional as F
@@ -92,6 +94,17 @@ def test_units_do_not_matter(size, price):
         return price * ((v / size - a).square() / 2 + (v / size).abs()).sum(-1)
 
     close(tg.AMPAL()(alone(6, cost, batch_shape=3)).x / size, F.softshrink(a, 1))
+
+
+@settings(max_examples=12, deadline=None, derandomize=True, database=None)
+@given(st.lists(st.integers(-4, 4), min_size=1, max_size=6), st.integers(-9, 9))
+def test_a_sum_of_distances_on_a_line(places, target):
+    # Whole numbers make kinks coincide, and put answers on the edge of their slopes.
+    a, b = double(target), double(places)
+    found = tg.AMPAL()(alone((), lambda v: (v - a) ** 2 / 2 + (v - b).abs().sum())).x
+    # The answer is a median of the places and of these steps (Li and Osher, 2009).
+    steps = a + len(b) - 2 * torch.arange(len(b) + 1)
+    close(found[0], torch.cat([b, steps]).median())
 
 
 def test_lasso_agrees_with_scikit_learn():

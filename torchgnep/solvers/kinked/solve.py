@@ -39,7 +39,7 @@ _VIOLATED = 0.1
 # The most stages in a row that go through linear models.
 _MODEL_STAGES = 3
 # The most unknowns of a lifted linear model, and entries in a batch of them.
-_MOST_UNKNOWNS, _MOST_ENTRIES = 640, 2**22
+_MOST_UNKNOWNS, _MOST_ENTRIES = 640, 2**23
 
 
 class KinkedSolve:

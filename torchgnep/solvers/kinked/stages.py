@@ -78,6 +78,14 @@ class Stages:
         conditions = Conditions(problem)
         if not (self.may_model and has_linear_models(conditions, size)):
             return None
+        index = wanted[:, 0].nonzero()[:, 0]
+        if 2 * len(index) <= len(wanted) and (fewer := problem.select(index, start.x)):
+            own = Start(*(part[index] for part in vars(start).values()))
+            found = self.modelled(fewer, own, wanted[index], size)
+            if found is None:
+                return None
+            places = (wanted[:, 0].cumsum(0) - 1).clamp_(min=0)
+            return found[0].select(places), found[1][places]
         loop, before = self._share(None), copy.copy(problem.work)
         guard = partial(_is_convex, wanted, count(1)) if size else went_well
         found = modelled(
