@@ -4,9 +4,17 @@ import torchgnep as tg
 from tests.small_games import game_g, quadratic_g
 
 
-@pytest.fixture(params=["dense", "krylov"])
+@pytest.fixture
+def without_kernel(monkeypatch):
+    """Leaves all the work to torch, as on a GPU."""
+    monkeypatch.setenv("TORCHGNEP_KERNEL", "0")
+
+
+@pytest.fixture(params=["auto", "dense", "krylov"])
 def path(request):
-    """Runs a test once with dense factors and once matrix-free."""
+    """Runs a test by default, with torch's dense factors, and matrix-free."""
+    if request.param == "dense":
+        request.getfixturevalue("without_kernel")
     return request.param
 
 

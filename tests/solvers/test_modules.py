@@ -65,10 +65,13 @@ def test_gradient_evaluations_count_the_calls_of_a_callback():
         calls.append(None)
         return x["x"] ** 3 - 8
 
+    game = tg.Game({"x": tg.Player(3, gradient=gradient)})
     with torch.no_grad():
-        solution = tg.AMPAL()(tg.Game({"x": tg.Player(3, gradient=gradient)}))
-    # One more call finds the game's dtype, and two show that it is not random.
-    assert 0 <= len(calls) - solution.stats.gradient_evaluations <= 3
+        tg.AMPAL()(game)  # The first solve also audits the callback.
+        calls.clear()
+        solution = tg.AMPAL()(game)
+    # One more call records it.
+    assert len(calls) - solution.stats.gradient_evaluations == 1
 
 
 @pytest.mark.parametrize("polish", [True, False])

@@ -77,6 +77,7 @@ def test_one_player_on_a_wall_does_not_hide_another(polish):
     assert solution.stats.inner_iterations <= 300
 
 
+@pytest.mark.usefixtures("without_kernel")
 def test_affine_callbacks_are_not_called_along_the_path():
     rng = np.random.default_rng(0)
     A, q = double(rng.normal(size=(40, 10))), double(rng.normal(size=10))
@@ -89,6 +90,7 @@ def test_affine_callbacks_are_not_called_along_the_path():
     assert solution.stats.gradient_evaluations < 50
 
 
+@pytest.mark.usefixtures("without_kernel")
 def test_an_easy_sample_does_not_take_the_steps_of_a_hard_one():
     rng = np.random.default_rng(0)
     A, q = double(rng.normal(size=(60, 20))), double(rng.normal(size=(16, 20)))

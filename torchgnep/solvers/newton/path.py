@@ -17,10 +17,9 @@ from torchgnep.problem.rows import MAX_SLACK
 from torchgnep.problem.scale import working_length
 from torchgnep.solvers.newton.workspace import Workspace
 
-# Curved inequalities start this many depths slack, at a price as
-# much lower. They then close in gradually, and their curvature does not swamp the
-# costs'.
-_RELAXATION = 30.0
+# Curved inequalities start this many depths slack, at a price as much lower, so that
+# their curvature does not swamp the costs'. With far more, paths go through obstacles.
+_RELAXATION = 3.0
 # Unless the game is linear, a variable is pushed by at most this share of the point. If
 # its push would have been this many times the point, the weights are cut to match.
 _REACH, _FAR = 0.1, 100.0
