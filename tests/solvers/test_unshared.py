@@ -167,3 +167,17 @@ def test_the_shares_reach_a_game_with_kinks():
     close(solution.x, [0, 0.5, 1.5])
     close(solution.multipliers["cap"][1:], [1.5, 0.5])
     close(slopes(solution.x[1], total), 0.75)
+
+
+def test_a_start_with_multipliers_of_both_signs_gives_no_negative_one():
+    def game(kind):
+        players = {n: tg.Player((), lambda x, n=n: (x[n] - 2) ** 2 / 2) for n in "ab"}
+        return tg.Game(
+            players, {"c": kind(lambda x: x["a"] + x["b"] - 3, shared=False)}
+        )
+
+    start = tg.AMPAL()(game(tg.Equality), [3.0, 0.0])
+    assert start.multipliers["c"].min() < 0
+    solution = tg.AMPAL()(game(tg.Inequality), start)
+    assert solution.multipliers["c"].min() >= 0
+    assert tg.verify(game(tg.Inequality), solution).max_regret < 1e-5

@@ -47,8 +47,8 @@ def likely_causes(
         (
             had_time & bool(problem.kinks),
             f"the answer may lie on a kink of {listed(sorted(problem.kinks))}, "
-            "which the solver cannot handle. Write it with abs, relu, max or a norm, "
-            "or smooth it",
+            "which the solver cannot handle there. Write it with abs, relu, max or a "
+            "norm, outside of scripted code, or smooth it",
         ),
         (
             had_time & (worst <= rounding),

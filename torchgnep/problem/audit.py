@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgnep.linalg.batched import dot, length
+from torchgnep.model.game import Game
 from torchgnep.problem.callbacks import Callbacks, Values, is_out_of_memory
 from torchgnep.problem.inspection import noise
 from torchgnep.problem.selection import WatchedSwap
@@ -46,7 +47,7 @@ def audit_mixing(callbacks: Callbacks, x: Tensor, period: int) -> None:
                     f"Read them through x.total({name!r}), with weights if need be."
                 )
             if mixes:
-                raise ValueError(_mixing_message(f"cost of player {name!r}"))
+                raise ValueError(_mixing_message(f"cost of player {name!r}", game))
 
 
 def audit_samples(callbacks: Callbacks, x: Tensor, period: int) -> None:
@@ -58,7 +59,7 @@ def audit_samples(callbacks: Callbacks, x: Tensor, period: int) -> None:
             result = function(values).reshape(len(x), -1)
             summed = dot(result, noise(result.shape[-1], 0, x))
             if _mixes(summed, point, len(x), period):
-                raise ValueError(_mixing_message(role))
+                raise ValueError(_mixing_message(role, callbacks.game))
 
 
 def passes_with_any_data(callbacks: Callbacks, data: list[Tensor], x: Tensor) -> bool:
@@ -129,11 +130,15 @@ def _mixes(result: Tensor, variable: Tensor, batch: int, period: int) -> bool | 
     return bool((error > 100 * info.eps * length(plain) + info.tiny**0.5).any())
 
 
-def _mixing_message(role: str) -> str:
+def _mixing_message(role: str, game: Game) -> str:
+    of_networks = (
+        " x.call splits any input that begins with the batch_shape among the samples: "
+        "expand one that they share to (*batch_shape, ...)."
+    )
     return (
         f"The {role} mixes the samples of the batch. Index and reduce along the last "
         "axes alone, as in x[..., 0] and .sum(dim=-1)."
-    )
+    ) + of_networks * bool(game._modules)
 
 
 def audit_hiding(

@@ -159,7 +159,9 @@ def _recalled(problem: Problem, given: Given, start: Start) -> _Candidate | None
         role = f"multiplier of {name!r} in the start"
         value = _expand(value, stated_shape(problem, name), role, problem.template)
         each = of_all_owners(problem, name, value).where(start.is_warm[..., None], 0)
-        multipliers[:, rows.layout.slices[name]], shares[name] = condensed(each)
+        own = rows.layout.slices[name]
+        # The start may come from a game in which this constraint was an equality.
+        multipliers[:, own], shares[name] = condensed(each.clamp(min=rows.floor[own]))
     start = replace(start, multipliers=rows.clamp(multipliers))
     return _Candidate(_if_hard(problem, shares), start)
 
