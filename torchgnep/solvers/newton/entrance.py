@@ -69,13 +69,17 @@ def _without_prices(space: Workspace, w: Tensor, wanted: Tensor) -> Tensor:
 
 def is_linear(space: Workspace, w: Tensor, depth: Tensor) -> Tensor:
     """Tell, (B, 1), where the game is affine between ``w`` and a point that deep."""
-    problem, point = space.conditions.problem, space.conditions.point
+    conditions = space.conditions
+    problem, point = conditions.problem, conditions.point
     if problem.is_affine:
         return torch.ones_like(depth, dtype=torch.bool)
     room = depth * space.scaling.right
     shift = room * problem.noise(0, w.shape[1])
     ends = point(w), point(pushed_inside(space, w + shift, room))
-    first, last, middle = (problem.operator(z) for z in (*ends, torch.lerp(*ends, 0.5)))
+    first, last, middle = (
+        conditions.gathered(problem.operator(conditions.spread(z)))
+        for z in (*ends, torch.lerp(*ends, 0.5))
+    )
     left = point(space.scaling.left)
     bend, change = (first + last - 2 * middle) * left, (last - first) * left
     return largest(bend) <= _STRAIGHT * largest(change)
