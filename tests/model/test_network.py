@@ -162,3 +162,53 @@ def test_misuse_is_named():
     assert torch.equal(loaded.x, solution.x)
     with pytest.raises(ValueError, match="vector_to_parameters"):
         loaded.call("net", inputs)
+
+
+def sparse_attack(decay, dtype=F64, batch_shape=(), seed=0):
+    """A game that is too large and dense to factor; the learner starts untrained."""
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        module = nn.Sequential(nn.Linear(20, 3), nn.Tanh(), nn.Linear(3, 1)).to(dtype)
+        inputs = torch.randn(*batch_shape, 100, 20).to(dtype)
+    signs = (inputs[..., 0] + inputs[..., 1].abs() - 1).sign()
+
+    def margins(x):
+        return signs * x.call("net", inputs + x["attack"])[..., 0]
+
+    learner = tg.Network(
+        module,
+        lambda x: softplus(-margins(x)).mean(-1) + decay * x["net"].square().sum(-1),
+    )
+    attackers = tg.Population(
+        100, 20, lambda x: 5 * x["attack"].square().sum(-1) + margins(x), tg.L1Ball(0.1)
+    )
+    return tg.Game({"net": learner, "attack": attackers}, batch_shape=batch_shape)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "batch_shape", "seed"), [(F64, (), 0), (torch.float32, (2,), 1)]
+)
+def test_a_large_game_with_sparse_attacks_takes_few_products(dtype, batch_shape, seed):
+    game = sparse_attack(0.01, dtype, batch_shape, seed)
+    solution = tg.AMPAL()(game)
+
+    assert solution.stats.jacobian_products.max() < 3000
+    assert (solution["attack"] == 0).float().mean() > 0.5
+    for name, player in game.players.items():
+        values = {key: solution[key].detach().requires_grad_() for key in game.players}
+        cost, own = player.cost(game._profile(values)).sum(), values[name]
+        moved = own - 0.1 * torch.autograd.grad(cost, own)[0]
+        moved = player.domain.project(moved) if player.domain else moved
+        torch.testing.assert_close(moved, own, atol=1e-5, rtol=0)
+
+
+def test_the_gradient_through_sparse_attacks_matches_finite_differences():
+    decay = torch.tensor(0.01, dtype=F64, requires_grad=True)
+    solution = tg.AMPAL()(sparse_attack(decay))
+    (slope,) = torch.autograd.grad(solution.x.sin().sum(), decay)
+
+    ahead, behind = (
+        tg.AMPAL(tol=1e-10)(sparse_attack(0.01 + step), solution.detach()).x.sin().sum()
+        for step in (1e-7, -1e-7)
+    )
+    assert slope.item() == pytest.approx((ahead - behind).item() / 2e-7, rel=1e-4)

@@ -26,6 +26,8 @@ _PRECONDITIONED_PRODUCTS = 12
 _FEW, _MANY_ENTRIES = 3, 2**13
 # A preconditioning block magnifies no direction by more than one over this.
 _BLOCK_RIDGE = 1e-4
+# Its residual weighs at most this many times as much as that of the other entries.
+_MAX_WEIGHT = 1e3
 
 
 class LinearMap(Protocol):
@@ -275,12 +277,15 @@ class KrylovSystem(System):
         self._effort, self._accelerate = effort, accelerate
         self._last: tuple[Tensor, Tensor] | None = None
         self._inverses = [self._inverted(block) for block in blocks]
+        self._weighted = self.sides(False)
+        if blocks:
+            self._balance()
 
     def solve(
         self, rhs: Tensor, accuracy: Tensor | float, transpose: bool = False
     ) -> Answer:
         """Run GMRES."""
-        left = self.sides(transpose)[0]
+        left = self._weighted[transpose]
         product = self._accelerate(partial(self._scaled_product, transpose=transpose))
         scaled = (rhs * left).masked_fill_(self._pinned, 0)
         if (moving := self._moving) is None:
@@ -328,8 +333,26 @@ class KrylovSystem(System):
             inverse[part] = torch.linalg.inv_ex(values[part]).inverse
         return DiagonalBlock(span, inverse.nan_to_num_(0, 0, 0))
 
+    def _balance(self) -> None:
+        """Weigh the blocks' residuals so that they and the rest couple evenly.
+
+        Thousands feel a block's move, while it hardly feels one of theirs. Without
+        this balancing (Osborne, 1960), GMRES would see the residual of the rest alone.
+        """
+        is_own, (left, right) = torch.zeros_like(self._pinned[0]), self._weighted
+        for span, _ in self._inverses:
+            is_own[span] = True
+        noise = torch.ones_like(left).cumsum(1).square_().sin_() * ~self._pinned
+        outward, inward = (
+            length(self._scaled_product(noise * side, False) * ~side)
+            for side in (is_own, ~is_own)
+        )
+        weight = (outward / inward).sqrt_().nan_to_num_(1, 1).clamp_(1, _MAX_WEIGHT)
+        weights = torch.where(is_own, weight, 1)
+        self._weighted = left * weights, right / weights
+
     def _unscaled(self, v: Tensor, transpose: bool) -> Tensor:
-        right = self.sides(transpose)[1]
+        right = self._weighted[not transpose]
         y = v * right
         for span, inverse in self._inverses:
             own = times(v[:, span], inverse if transpose else inverse.mT)
@@ -337,7 +360,7 @@ class KrylovSystem(System):
         return y
 
     def _scaled_product(self, v: Tensor, transpose: bool) -> Tensor:
-        left, y = self.sides(transpose)[0], self._unscaled(v, transpose)
+        left, y = self._weighted[transpose], self._unscaled(v, transpose)
         self._last = None  # Large, and about to be replaced.
         response = self._product(y, transpose)
         self._last = None if transpose else (y, response)

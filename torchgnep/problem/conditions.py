@@ -32,7 +32,9 @@ class Evaluation(NamedTuple):
     rows: list[RowGraph]
     shifted: Tensor | None
     projected: Tensor | None
-    smoothing: Tensor | None = None
+    smoothing: Tensor | None
+    z: Tensor
+    operator: list[Tensor]
 
 
 class Conditions:
@@ -190,7 +192,7 @@ class Conditions:
         """Return G without the entropy. It has a graph if ``w`` has."""
         problem = self.problem
         own_x, own_multipliers, prices, pressure = self.split(w)
-        x, multipliers = problem.split(self.spread(self.point(w)))
+        x, multipliers = problem.split(self.spread(z := self.point(w)))
         rows, pull = problem.rows.linearize_groups(x)
         graphs: OwnGraphs = {}
         slope = problem.gradient(x, graphs)
@@ -199,6 +201,7 @@ class Conditions:
         if self.compliance is not None:
             slack = torch.addcmul(slack, self.compliance, own_multipliers)
         parts = [slack] * bool(problem.m)
+        operator = [force, *parts]
         shifted = projected = smoothing = None
         if self.sets is not None:
             force = force + self.sets.jacobian(own_x).transposed(prices)
@@ -211,7 +214,9 @@ class Conditions:
         if self.smoothing_force is not None:
             parts.append(self.smoothing_force)
         value = concatenate([force, *parts])
-        return Evaluation(value, x, slope, graphs, rows, shifted, projected, smoothing)
+        return Evaluation(
+            value, x, slope, graphs, rows, shifted, projected, smoothing, z, operator
+        )
 
     def _smoothing(self, w: Tensor) -> Tensor | None:
         """Return s for the callbacks' samples, unless it is 0."""

@@ -8,6 +8,7 @@ block is cheap, as autograd can skip everyone else.
 import torch
 from torch import Tensor
 
+from torchgnep.linalg.batched import length
 from torchgnep.linalg.systems import DiagonalBlock
 from torchgnep.problem.conditions import Conditions, Evaluation
 
@@ -16,7 +17,31 @@ _SHARE, _ENTRIES_EACH = 0.25, 16
 # More players than this are no hubs, but the game itself.
 _MOST_HUBS = 8
 # So many of a block's rows are taken in one backward pass.
-_CHUNK = 128
+_CHUNK = 32
+# Blocks only precondition, so they serve until the point has moved by this share.
+_STALE = 0.2
+
+
+class Hubs:
+    """The blocks of one solve, which cost as much as hundreds of products."""
+
+    def __init__(self) -> None:
+        self._last: tuple[Conditions, Tensor, list[DiagonalBlock]] | None = None
+
+    def blocks(self, conditions: Conditions, at: Evaluation) -> list[DiagonalBlock]:
+        """Return the blocks at ``at``, or those of a point nearby."""
+        z = at.z.detach()
+        if self._last is not None and self._last[0] is conditions:
+            _, old, blocks = self._last
+            spans = [slice(conditions.n), *(block.span for block in blocks)]
+            move = z - old
+            if not any(
+                (length(move[:, span]) > _STALE * length(z[:, span])).any()
+                for span in spans
+            ):
+                return blocks
+        self._last = conditions, z, hub_blocks(conditions, at)
+        return self._last[2]
 
 
 def hub_blocks(conditions: Conditions, at: Evaluation) -> list[DiagonalBlock]:

@@ -26,9 +26,10 @@ from torchgnep.linalg.systems import DiagonalBlock, FactoredSystem, KrylovSystem
 from torchgnep.problem.blocks import BlockFinder
 from torchgnep.problem.conditions import Conditions, Evaluation
 from torchgnep.problem.derivatives import GraphJacobian
-from torchgnep.problem.hubs import hub_blocks
+from torchgnep.problem.hubs import Hubs
 from torchgnep.problem.probing import balance, probed_sizes
 from torchgnep.problem.problem import Problem
+from torchgnep.problem.set_elimination import Core, ReducedSystem, is_reducible
 from torchgnep.problem.split_rows import SplitRows
 
 LinearSolverName = Literal["auto", "dense", "krylov"]
@@ -84,10 +85,13 @@ class Linearizer:
         )
         self._is_explicit = self._is_dense or (name == "auto" and is_small)
         self._finder, self._assembler = BlockFinder(self._is_dense), Assembler()
-        # GMRES stalls on the unknowns of a split L1 ball, which have no curvature.
-        self.is_thrifty = not isinstance(conditions.sets, SplitRows)
+        # The path's few factors serve L1 balls better than GMRES, unless a network
+        # makes K dense.
+        has_network = bool(conditions.problem.game._modules)
+        self.is_thrifty = has_network or not isinstance(conditions.sets, SplitRows)
         self.has_factors = False
         self.kept: tuple[Tensor, System] | None = None
+        self.hubs = Hubs()
         self._form: object = None
         self._factorizer: Factorizer | None = None
 
@@ -314,10 +318,17 @@ class Linearization:
         own = self._entropy_curvature if self.matrix is None else self.domain_curvature
         diagonal = own if diagonal is None else diagonal + own
         if self.matrix is None:
-            accelerate = self._linearizer.accelerate
-            return KrylovSystem(
-                self, diagonal, free, scaling, ridge, effort, accelerate, self._hubs
+            krylov = partial(
+                KrylovSystem,
+                effort=effort,
+                accelerate=self._linearizer.accelerate,
+                blocks=self._hubs,
             )
+            if not is_reducible(conditions):
+                return krylov(self, diagonal, free, scaling, ridge)
+            assert self._evaluation is not None
+            core = Core(conditions, self._evaluation, self.w)
+            return ReducedSystem(self, core, diagonal, free, scaling, ridge, krylov)
         if self.matrix.shape[0] > conditions.size:
             scaling = bordered(self._sizes, scaling)
         assert self._factorizer is not None
@@ -329,7 +340,7 @@ class Linearization:
     def _hubs(self) -> list[DiagonalBlock]:
         if self._evaluation is None or self._conditions.size <= LARGE:
             return []
-        return hub_blocks(self._conditions, self._evaluation)
+        return self._linearizer.hubs.blocks(self._conditions, self._evaluation)
 
     @property
     def _entropy_curvature(self) -> Tensor:

@@ -69,7 +69,7 @@ def full_steps(
     pace = Pace.unknown(u[:, :0] if space.conditions.is_affine else u)
     never = torch.full_like(best.error, torch.inf)
     state = _State(
-        *_projected(space, u),
+        *projected(space, u),
         best,
         pace,
         no,
@@ -148,8 +148,8 @@ def _step(space: Workspace, state: _State, going: Tensor) -> tuple[_State, Tenso
     moved = state.w + change
     zero = torch.maximum(_CANCELLED * state.w.abs(), noise * space.scaling.right)
     moved.masked_fill_(moved.abs() < zero, 0)
-    u = _pressed(space, at, state.free, moved, response)
-    w, free = _projected(space, u)
+    u = pressed(space, at, state.free, moved, response)
+    w, free = projected(space, u)
     if space.conditions.has_curved_domains:
         # A step along a ball leaves it, which must not revive a price that has gone.
         is_gone = state.free & (u < space.conditions.lower)
@@ -214,7 +214,7 @@ def _newton(
     return change, system.response(change)
 
 
-def _pressed(
+def pressed(
     space: Workspace, at: Linearization, free: Tensor, moved: Tensor, response: Tensor
 ) -> Tensor:
     """Return u: the new point, pushed by what bounds or entropy must balance."""
@@ -227,7 +227,7 @@ def _pressed(
     return torch.where(is_released, moved, u)
 
 
-def _projected(space: Workspace, u: Tensor) -> tuple[Tensor, Tensor]:
+def projected(space: Workspace, u: Tensor) -> tuple[Tensor, Tensor]:
     """Return the point of the domains that ``u`` stands for, and its free entries."""
     conditions = space.conditions
     if conditions.temperature is not None:

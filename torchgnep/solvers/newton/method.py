@@ -19,6 +19,7 @@ from torchgnep.solvers.newton.entrance import Entrance
 from torchgnep.solvers.newton.interior import Walk, follow_path
 from torchgnep.solvers.newton.path import PathPoint
 from torchgnep.solvers.newton.record import Best
+from torchgnep.solvers.newton.transient import follow_flow, needs_continuation
 from torchgnep.solvers.newton.workspace import Workspace
 
 # The path hands over to full steps at these relative distances: as soon as the active
@@ -50,6 +51,8 @@ def attempt(
     """
     best = Best.none(w, space.conditions.problem.m)
     if near.any():
+        if needs_continuation(space, w):
+            u, best.steps = follow_flow(space, u, near)
         best = full_steps(space, u, best, near, is_damped=False)
     going = far & ~(best.error <= space.tol * (1 if seed else _MAYBE_ROUNDING))
     if (going & (best.ray != 0)).any():
