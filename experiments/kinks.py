@@ -94,7 +94,12 @@ def is_local_equilibrium(costs: list[Cost], x: Tensor) -> Tensor:
     error = max(_ROUNDING * torch.finfo(x.dtype).eps, 1e-12)
     x, passes = x.double(), torch.ones(len(x), dtype=torch.bool)
     for cost in costs:
-        moved = (x + _LENGTH * _directions(cost, x)).clamp(-_BOUND, _BOUND)
+        # A better point beyond the next kink does not count.
+        gaps = torch.cat(cost.units(x, torch.relu), -1).abs()
+        room = gaps.masked_fill(gaps < _ON, torch.inf).amin(-1, keepdim=True)
+        moved = (x + (room / 20).clamp(max=_LENGTH) * _directions(cost, x)).clamp(
+            -_BOUND, _BOUND
+        )
         gain = cost(x, torch.relu) - cost(moved, torch.relu)
         passes &= gain.amax(0) <= error
     return passes
@@ -115,7 +120,7 @@ def _directions(cost: Cost, x: Tensor) -> Tensor:
     is_kept = torch.rand(_MOVES, *distances.shape, generator=generator) < 1.3 * odds
     held = normals * (is_kept & (distances < _ON))[..., None]
     free = torch.randn(_MOVES, len(x), len(axes), 1, generator=generator, dtype=x.dtype)
-    along = free - torch.linalg.pinv(held) @ (held @ free)
+    along: Tensor = free - torch.linalg.pinv(held) @ (held @ free)
     return along[..., 0] @ axes
 
 

@@ -64,6 +64,7 @@ CONVEX = {
     "PairwiseDistance": lambda v: nn.PairwiseDistance()(v, OTHER),
     "L1Loss": lambda v: nn.L1Loss()(v, OTHER),
     "l1_loss": lambda v: F.l1_loss(v, OTHER, reduction="none"),
+    "weighted": lambda v: F.l1_loss(v, OTHER, weight=OTHER.exp()),
     "smooth_l1_loss": lambda v: F.smooth_l1_loss(v, OTHER, beta=0, reduction="sum"),
     "HingeEmbeddingLoss": lambda v: nn.HingeEmbeddingLoss(0.5)(v, SIGNS),
     "MarginRankingLoss": lambda v: nn.MarginRankingLoss(0.2)(v, OTHER, SIGNS),

@@ -10,6 +10,8 @@ from torch.nn import functional as F
 import torchgnep as tg
 from tests.lifting.test_answers import F32, F64, alone, normal, prox
 from tests.small_games import close, double, leaf, slopes
+from torchgnep.lifting.composites import COMPOSITES
+from torchgnep.problem.problem import Problem
 from torchgnep.solvers import modules
 
 
@@ -70,7 +72,9 @@ def test_what_is_smooth_in_effect_takes_the_same_steps(term, monkeypatch):
     found = tg.AMPAL()(game)
     monkeypatch.setattr(modules, "find_sites", lambda _: [])
     plain = tg.AMPAL()(game)
-    assert found.x.equal(plain.x) and all(map(torch.equal, found.stats[1:5], plain.stats[1:5]))
+    assert found.x.equal(plain.x) and all(
+        map(torch.equal, found.stats[1:5], plain.stats[1:5])
+    )
 
 
 def test_a_smooth_game_on_a_simplex_is_not_searched(monkeypatch):
@@ -162,6 +166,25 @@ def test_the_warning_names_only_what_cannot_be_handled():
     game = prox(double([0.5, 0.4, 3]), lambda v: l1(v) / 9 + v.sort().values[1:].sum())
     with pytest.warns(tg.SolveWarning, match="kink of 'sort', which"):
         tg.AMPAL(max_iterations=100)(game)
+
+
+@pytest.mark.parametrize("dtype", [F32, F64])
+def test_a_weighted_loss_keeps_its_weights(dtype):
+    weight = leaf([1, 0.25], dtype)
+
+    def fee(v):
+        return F.l1_loss(v, double([0, 0]), reduction="sum", weight=weight)
+
+    x = tg.AMPAL()(prox(double([0.5, 0.75]), fee)).x
+    close(x, [0, 0.5])
+    close(slopes(x, weight), [0, -1])
+
+
+def test_a_rule_that_changes_the_cost_is_not_used(monkeypatch):
+    problem = Problem(prox(double([0.3, 3]), lambda v: F.softshrink(v, 0.5).sum()))
+    assert modules.find_sites(problem)
+    monkeypatch.setitem(COMPOSITES, "softshrink", lambda v, lambd: v.abs())
+    assert not modules.find_sites(problem)
 
 
 @pytest.mark.parametrize("batch", [(), (2,), (2, 1)])

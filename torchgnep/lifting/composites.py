@@ -21,8 +21,8 @@ Bound = Tensor | float | None
 def _clamp(input: Tensor, min: Bound = None, max: Bound = None) -> Tensor | None:
     if min is None and max is None:
         return None
-    raised = input if min is None else input.clamp_min(min)  # type: ignore[arg-type]
-    return raised if max is None else raised.clamp_max(max)  # type: ignore[arg-type]
+    raised = input if min is None else input.clamp_min(min)
+    return raised if max is None else raised.clamp_max(max)
 
 
 def _hardtanh(input: Tensor, min_val: float = -1.0, max_val: float = 1.0) -> Tensor:
@@ -130,6 +130,17 @@ def _l1(input: Tensor, target: Tensor, beta: float = 0.0) -> Tensor | None:
     return None if beta else (input - target).abs()
 
 
+def _l1_loss(
+    input: Tensor, target: Tensor, reduction: str, weight: Tensor | None = None
+) -> Tensor | None:
+    if weight is None:
+        return _loss(_l1)(input, target, reduction=reduction)
+    each = weight * (input - target).abs()
+    if reduction == "none":
+        return each
+    return each.sum() if reduction == "sum" else each.sum() / weight.sum()
+
+
 def _hinge_embedding(input: Tensor, target: Tensor, margin: float) -> Tensor:
     return (margin - input).relu().where(target != 1, 0) + input.where(target != -1, 0)
 
@@ -165,9 +176,10 @@ def _triplet(
     margin: float,
     swap: bool,
     distance_function: Callable[[Tensor, Tensor], Tensor] | None = None,
-    **options: float,
+    **options: Any,
 ) -> Tensor:
-    distance = distance_function or partial(F.pairwise_distance, **options)
+    distance: Callable[..., Tensor] = F.pairwise_distance
+    distance = distance_function or partial(distance, **options)
     away = distance(anchor, negative)
     if swap:
         away = away.minimum(distance(positive, negative))
@@ -193,7 +205,7 @@ COMPOSITES: dict[str, Callable[..., Any]] = {
     "hypot": lambda a, b: _norm(torch.stack(torch.broadcast_tensors(a, b), -1), 2, -1),
     "pairwise_distance": _pairwise_distance,
     "cdist": _cdist,
-    "l1_loss": _loss(_l1),
+    "l1_loss": _l1_loss,
     "smooth_l1_loss": _loss(_l1),
     "hinge_embedding_loss": _loss(_hinge_embedding),
     "margin_ranking_loss": _loss(_margin_ranking),

@@ -11,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 from torchgnep.lifting.composites import COMPOSITES
 from torchgnep.lifting.operations import ALIASES, KINKS
 from torchgnep.lifting.supports import Kink
+from torchgnep.problem.lost_arguments import with_loss_weight
 
 # Is given a kink's number and the kink. Returns its result, or None for the true one.
 Visit = Callable[[int, Kink], Tensor | None]
@@ -36,6 +37,8 @@ class Interceptor(TorchFunctionMode):
         kwargs: dict[str, Any] | None = None,
     ) -> Any:
         called, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if called == "l1_loss":
+            kwargs = with_loss_weight(kwargs)
         if called not in NAMES or not _is_real((*args, *kwargs.values())):
             return func(*args, **kwargs)
         options = {ALIASES.get(k, k): v for k, v in kwargs.items() if v is not None}

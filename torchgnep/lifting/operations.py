@@ -36,7 +36,7 @@ def _finite(value: Tensor) -> Tensor:
 def _either(sign: int, input: Tensor, other: Tensor | float) -> Kink | None:
     """Return the larger of the two; with a negative ``sign``, the smaller."""
     if not isinstance(other, Tensor):
-        if math.isinf(other):
+        if abs(other) >= _FAR:
             return None
         u = sign * (input - other)
         return Kink(HINGE, u, lambda s: s * input + (1 - s) * other, sign, other == 0)

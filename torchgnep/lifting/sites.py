@@ -150,10 +150,18 @@ def find_sites(problem: Problem) -> list[Site]:
         for role, function in deviations(problem, x, moved).items():
             result, calls = traced(function, {})
             readers = readers_of([result]) if calls else {}
-            for number, call in calls.items():
-                if _is_rough(call, readers):
+            rough = {n: call for n, call in calls.items() if _is_rough(call, readers)}
+            if rough and _agree(result, function()):
+                for number, call in rough.items():
                     sites += _placed(role, number, call, moved)
     return sites
+
+
+def _agree(rewritten: Tensor, true: Tensor) -> bool:
+    """Tell whether the rules kept a callback's value. Torch may have changed since."""
+    rewritten, true = (v.detach().where(true.isfinite(), 0) for v in (rewritten, true))
+    allowed = torch.finfo(true.dtype).eps ** 0.5 * (true.abs() + true.abs().mean())
+    return not ((rewritten - true).abs() > allowed).any()
 
 
 def excuse(problem: Problem, sites: list[Site]) -> None:

@@ -9,9 +9,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
+from torchgnep.linalg.batched import length
 from torchgnep.model.domains import Ball, Box, Domain, Simplex
 
 
@@ -64,7 +64,7 @@ class _Length(Support):
         return u * square.masked_fill(is_zero, 1).rsqrt().masked_fill(is_zero, 0)
 
     def gap(self, u: Tensor) -> Tensor:
-        return torch.linalg.vector_norm(u, dim=-1, keepdim=True)
+        return length(u)
 
 
 HINGE, LARGEST, LENGTH = _Hinge(), _Largest(), _Length()

@@ -162,7 +162,11 @@ class Survey:
                 for site, call in found.items()
                 if call and call.handle is not None
             }
-            slopes = handles and torch.autograd.grad(
+            if not handles:
+                return {
+                    p: u.new_zeros(*u.shape[:2], 1) for p, u in self.arguments.items()
+                }
+            slopes = torch.autograd.grad(
                 terms, list(handles.values()), materialize_grads=True
             )
         of_site = dict(zip(handles, slopes, strict=True))
