@@ -201,3 +201,13 @@ def test_a_relu_network_plays(batch):
     solution = tg.AMPAL()(tg.Game({"net": tg.Network(module, cost)}, batch_shape=batch))
     close(solution.x, double([0, 1.75]).expand(*batch, 2))
     close(slopes(solution.x.flatten()[:2], targets), [0, 0.5])
+
+
+def test_the_weights_of_a_loss_survive_a_transform():
+    def solved(weight):
+        def fee(v):
+            return F.l1_loss(v, double([0, 0]), reduction="sum", weight=weight)
+
+        return tg.AMPAL()(prox(double([0.5, 0.75]), fee)).x
+
+    close(torch.vmap(solved)(double([[1, 0.25], [0.25, 1]])), [[0, 0.5], [0.25, 0]])

@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 from torchgnep.lifting.composites import COMPOSITES
 from torchgnep.lifting.operations import ALIASES, KINKS
 from torchgnep.lifting.supports import Kink
-from torchgnep.problem.lost_arguments import with_loss_weight
+from torchgnep.problem.lost_arguments import all_options
 
 # Is given a kink's number and the kink. Returns its result, or None for the true one.
 Visit = Callable[[int, Kink], Tensor | None]
@@ -36,9 +36,7 @@ class Interceptor(TorchFunctionMode):
         args: tuple[Any, ...] = (),
         kwargs: dict[str, Any] | None = None,
     ) -> Any:
-        called, kwargs = getattr(func, "__name__", ""), kwargs or {}
-        if called == "l1_loss":
-            kwargs = with_loss_weight(kwargs)
+        called, kwargs = getattr(func, "__name__", ""), all_options(func, kwargs)
         if called not in NAMES or not _is_real((*args, *kwargs.values())):
             return func(*args, **kwargs)
         options = {ALIASES.get(k, k): v for k, v in kwargs.items() if v is not None}

@@ -20,6 +20,7 @@ from torchgnep.model.domains import Ball, Box, Budget, Domain, Simplex, _LastAxi
 from torchgnep.model.game import Game
 from torchgnep.model.polytopes import CappedSimplex, L1Ball
 from torchgnep.model.profile import Profile, along, with_stand_ins
+from torchgnep.problem.lost_arguments import all_options
 
 # What NaN padding is read as. Unlike 0, it can be divided by and has a logarithm.
 _FILLER = 1.0
@@ -198,7 +199,9 @@ class _Operands(TorchFunctionMode):
         args: tuple[Any, ...] = (),
         kwargs: dict[str, Any] | None = None,
     ) -> Any:
-        args, options = tree_map_only(Tensor, self._operand, (args, kwargs or {}))
+        args, options = tree_map_only(
+            Tensor, self._operand, (args, all_options(func, kwargs))
+        )
         result = func(*args, **options)
         if not self._replacements:
             self._made.update((id(part), part) for part in tree_leaves(result))

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchgnep.problem.lost_arguments import with_loss_weight
+from torchgnep.problem.lost_arguments import all_options
 from torchgnep.problem.record import Record
 from torchgnep.problem.settings import is_inside_compiled_function
 
@@ -50,8 +50,7 @@ class Adapter(TorchFunctionMode):
                 self._notice(args[0])
                 self._called(getattr(func, "__self__", func).__name__, None)
             return self._made(func(*args, **(kwargs or {})))
-        if name == "l1_loss":
-            kwargs = with_loss_weight(kwargs)
+        kwargs = all_options(func, kwargs)
         # A cast copy of its target would swallow an in-place change.
         kept = int(name in _MUTATORS or (name.endswith("_") and name[-2:] != "__"))
         operands = (*args[:kept], *self._convert(args[kept:]))

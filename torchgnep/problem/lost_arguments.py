@@ -4,15 +4,18 @@ Under any mode, torch 2.13 runs ``l1_loss`` without its ``weight``.
 """
 
 import sys
+from collections.abc import Callable
 from types import FrameType
 from typing import Any
 
 from torch.nn.functional import l1_loss
 
 
-def with_loss_weight(kwargs: dict[str, Any] | None) -> dict[str, Any]:
-    """Return the options of the running call of ``l1_loss``, with its weight."""
-    frame: FrameType | None = sys._getframe(1)
+def all_options(
+    func: Callable[..., Any], kwargs: dict[str, Any] | None
+) -> dict[str, Any]:
+    """Return the options of the running call of ``func``, also those withheld."""
+    frame: FrameType | None = sys._getframe(1) if func is l1_loss else None
     # Each mode on the way has called it again, without the weight.
     while frame and "weight" not in (kwargs or {}):
         if frame.f_code is l1_loss.__code__:

@@ -15,6 +15,7 @@ from torchgnep.model.domains import Domain, _LastAxisSet
 from torchgnep.model.game import Game
 from torchgnep.model.layout import Layout
 from torchgnep.problem.inspection import is_built_in
+from torchgnep.problem.lost_arguments import all_options
 
 
 class Selection:
@@ -100,7 +101,7 @@ class Swap(TorchFunctionMode):
         args: tuple[Any, ...] = (),
         kwargs: dict[str, Any] | None = None,
     ) -> Any:
-        if not kwargs:
+        if not (kwargs := kwargs and all_options(func, kwargs)):
             return func(*self._swapped(args))
         options = dict(zip(kwargs, self._swapped(kwargs.values()), strict=True))
         return func(*self._swapped(args), **options)
