@@ -14,8 +14,9 @@ _BASIS_ENTRIES = 2**23
 _LEAST_BASIS, _MOST_BASIS = 30, 300
 # It grows in blocks of about this many numbers.
 _BLOCK_ENTRIES = 2**20
-# Beyond this loss of length, one Gram-Schmidt pass leaves too much rounding error.
-_CANCELLATION = 0.02
+# Each Gram-Schmidt pass magnifies the basis's error as much as it shortens its vector.
+# Once the error may be eps to this power, every vector gets a second pass.
+_LOST_ORTHOGONALITY = 0.5
 # A cycle that leaves more than this share of the residual has stagnated.
 _STAGNATION = 0.9
 
@@ -84,14 +85,15 @@ def _cycle(
     # Givens rotations, multiplied up, turn the Hessenberg matrix into a triangle.
     eye = torch.eye(steps + 1, dtype=residual.dtype, device=residual.device)
     rotation, triangle = eye.repeat(batch, 1, 1), eye.repeat(batch, 1, 1)
-    taken = torch.zeros_like(norm, dtype=torch.long)
+    taken, loss = torch.zeros_like(norm, dtype=torch.long), torch.full_like(norm, eps)
     for k in range(steps):
         w = product(basis.extend(w, below, going))
         w = w.contiguous() if going.all() else w.masked_fill(~going, 0)
         before = length(w)
         column = basis.remove_from(w)
         below = length(w)
-        if (below < _CANCELLATION * before).any():
+        loss = loss * (before / below).nan_to_num_(1)
+        if (going & (loss > eps**_LOST_ORTHOGONALITY)).any():
             column += basis.remove_from(w)
             below = length(w)
 

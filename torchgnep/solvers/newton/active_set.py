@@ -23,6 +23,8 @@ from torchgnep.solvers.newton.workspace import Workspace, iterate
 _MAX_STEPS = 40
 # Steps go on to this share of the tolerance: one more is cheap, and gradients profit.
 TARGET = 1e-4
+# The same where a step takes dozens of products with a large Jacobian.
+_COSTLY_TARGET = 1e-1
 # Steps in a row that may fail, as a change of the active set often does. At the limit
 # of precision there are twice as many, each of which takes this much more noise for
 # zero.
@@ -99,9 +101,9 @@ def _step(space: Workspace, state: _State, going: Tensor) -> tuple[_State, Tenso
     )
     failures = (state.failures + 1).masked_fill_(improved | is_excused, 0)
     patience = torch.where(best.error <= tol, 1, _PATIENCE * (1 + (residual <= tol)))
-    going = (
-        going & (best.error > max(TARGET * tol, 2 * space.eps)) & (failures < patience)
-    )
+    share = TARGET if space.linearizer.affords_path else _COSTLY_TARGET
+    going = going & (best.error > max(share * tol, 2 * space.eps))
+    going &= failures < patience
     going &= (distance < torch.inf) & (state.taken < _MAX_STEPS)
     state = replace(state, best=best, failures=failures)
     if space.budget.is_spent() or not going.any():
