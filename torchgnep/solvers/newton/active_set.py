@@ -25,6 +25,8 @@ _MAX_STEPS = 40
 TARGET = 1e-4
 # The same where a step takes dozens of products with a large Jacobian.
 _COSTLY_TARGET = 1e-1
+# Or to the rounding error of a force, in units of eps times its terms.
+ROUNDING = 4.0
 # Steps in a row that may fail, as a change of the active set often does. At the limit
 # of precision there are twice as many, each of which takes this much more noise for
 # zero.
@@ -102,7 +104,7 @@ def _step(space: Workspace, state: _State, going: Tensor) -> tuple[_State, Tenso
     failures = (state.failures + 1).masked_fill_(improved | is_excused, 0)
     patience = torch.where(best.error <= tol, 1, _PATIENCE * (1 + (residual <= tol)))
     share = TARGET if space.linearizer.affords_path else _COSTLY_TARGET
-    going = going & (best.error > max(share * tol, 2 * space.eps))
+    going = going & (best.error > max(share * tol, ROUNDING * space.eps))
     going &= failures < patience
     going &= (distance < torch.inf) & (state.taken < _MAX_STEPS)
     state = replace(state, best=best, failures=failures)
@@ -239,6 +241,9 @@ def projected(space: Workspace, u: Tensor) -> tuple[Tensor, Tensor]:
     w = conditions.retracted(u.clamp(lower, upper))
     # A multiplier of 0 is pinned, as its row is slack; a variable on its bound is not.
     free = (u >= lower) & (u <= upper) & (lower < upper)
+    if conditions.sets is not None:
+        # To reach its total, a capped simplex may have taken variables off bounds.
+        free |= (w > lower) & (w < upper)
     free[:, n:] = w[:, n:] > lower[:, n:]
     if conditions.problem.rows.cap is not None:
         free[:, n:] &= w[:, n:] < upper[:, n:]

@@ -16,15 +16,13 @@ from torchgnep.linalg.batched import largest
 from torchgnep.problem.linear_model import LinearModel
 from torchgnep.problem.linearization import Linearizer
 from torchgnep.solvers.budget import Budget
-from torchgnep.solvers.newton.active_set import TARGET
+from torchgnep.solvers.newton.active_set import ROUNDING, TARGET
 from torchgnep.solvers.newton.record import CONTRACTION
 
 # From a start near a pole, as of 1 / x, each step only doubles the distance from it.
 _MAX_STEPS = 24
 # A change of the active set may swell the residual once.
 _PATIENCE = 1
-# The rounding error of a force, in units of eps times its terms.
-_ROUNDING = 4.0
 
 # Tells where a step from one model to the next contracted, and where to go on.
 Guard = Callable[[LinearModel, LinearModel, Tensor], tuple[Tensor, Tensor]]
@@ -61,7 +59,7 @@ def approach(
         linearizer.conditions,
         linearizer.conditions.problem.template.dtype,
     )
-    target = max(TARGET * tol, _ROUNDING * torch.finfo(dtype).eps)
+    target = max(TARGET * tol, ROUNDING * torch.finfo(dtype).eps)
     model, going = LinearModel(linearizer, w), torch.ones_like(is_warm)
     steps = failures = torch.zeros_like(is_warm, dtype=torch.long)
     opening, was_close = None, ~going
