@@ -109,7 +109,18 @@ class Region:
             ]
             return _replaced(boxes.expand(-1, self._layout.size), parts)
 
-        return joined(self.lower, 0, -math.inf), joined(self.upper, 1, math.inf)
+        lower, upper = joined(self.lower, 0, -math.inf), joined(self.upper, 1, math.inf)
+        for name, mask in self._callbacks.game._masks.items():
+            if name in self.coupled and name not in self.custom:
+                # A set of size 0 holds them too, but by no force that a gradient sees.
+                span, size = self._layout.slices[name], self._layout.sizes[name]
+                present = mask.to(lower.device).reshape(-1, mask.shape[-1])
+                present = present.repeat_interleave(size // mask.shape[-1], 1)
+                lower, upper = (
+                    _replaced(bound, [(span, bound[:, span].where(present, 0))])
+                    for bound in (lower, upper)
+                )
+        return lower, upper
 
     def bounds(self) -> tuple[Tensor, Tensor]:
         """Return the bounds of boxes and of built-in sets, each (B or 1, n)."""
