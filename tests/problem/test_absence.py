@@ -156,7 +156,11 @@ def test_a_logarithm_in_members_constraints_spoils_no_common_gradient():
 def test_a_loss_may_read_absent_members_in_sets(domain):
     wish = torch.tensor([[0.9, 0.5]] * 3, dtype=torch.float64, requires_grad=True)
     crowd = tg.Population(
-        3, 2, lambda x: (x["u"] - wish).square().sum(-1), domain, mask=[1, 0, 1]
+        3,
+        2,
+        lambda x: (x["u"] - wish).square().sum(-1),
+        domain,
+        mask=[True, False, True],
     )
     tg.AMPAL()(tg.Game({"u": crowd}))["u"][:, 0].sum().backward()
     expected = wish.new_tensor([[0.5, -0.5], [0, 0], [0.5, -0.5]])
