@@ -246,3 +246,14 @@ def test_gradcheck_through_nested_kinks(order):
     assert ((x @ data[0] + data[1]).abs() < 1e-12).any() and (x.abs() < 1e-12).any()
     check = torch.autograd.gradcheck if order == 1 else torch.autograd.gradgradcheck
     assert check(solve, data, fast_mode=True)
+
+
+def test_a_fee_on_a_simplex_changes_nothing():
+    wish = torch.randn(40, 6, generator=torch.Generator().manual_seed(0)).double()
+
+    def cost(x):
+        return ((x["v"] - wish).square() / 2 + x["v"].abs()).sum(-1)
+
+    game = tg.Game({"v": tg.Player(6, cost, tg.Simplex())}, batch_shape=40)
+    corner = torch.eye(6)[0]
+    close(tg.AMPAL(max_iterations=200)(game, corner).x, tg.Simplex().project(wish))

@@ -122,10 +122,14 @@ class Survey:
     @cached_property
     def rates(self) -> Pooled:
         """About how far its players move u by a move as long as x, (B, kinks, 1)."""
-        found = [
-            self.arguments_at(self.x, self.nudged(seed, sign * PROBE))
-            for seed, sign in ((0, 1), (1, -1), (0, -1))
+        points = [
+            self.nudged(seed, s * PROBE) for seed, s in ((0, 1), (1, -1), (0, -1))
         ]
+        if (region := self.problem.region).coupled:
+            # A projection may leave the same entries of a simplex at 0 each time.
+            center = region.project(self.length.expand_as(self.x))
+            points.append(torch.lerp(self.x, center, PROBE))
+        found = [self.arguments_at(self.x, point) for point in points]
         return {
             pool: largest(torch.cat([other[pool] - u for other in found], -1))
             .nan_to_num_(0, 0)
