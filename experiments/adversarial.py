@@ -200,14 +200,21 @@ def _positives(examples: Examples) -> np.ndarray:
     return examples.features[examples.labels].detach().numpy()
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argument_parser("adversarial", __doc__)
+def data_parser(name: str, description: str | None) -> argparse.ArgumentParser:
+    """Return an experiment's parser, with the options that ``load`` reads."""
+    parser = argument_parser(name, description)
     add = parser.add_argument
     add("--data", type=Path, help="a CSV file (default: odd against even digits)")
     add("--label", help="its labels' column, by name or from 1 (default: the last)")
     add("--positive", help="the label that attacks (default: the larger number)")
     add("--decimal", choices=[".", ","], help="its decimal mark (default: detected)")
     add("--rows", type=at_least(1), help="use a sample of this size (default: all)")
+    return parser
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = data_parser("adversarial", __doc__)
+    add = parser.add_argument
     add(
         "--budget",
         type=at_least(0.0),

@@ -1,5 +1,6 @@
 """The table and the pictures of the adversarial experiment."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -40,10 +41,19 @@ class Result:
 def table(results: list[Result]) -> str:
     """Return the test results in Markdown: mean and standard deviation over seeds."""
     header = ["Classifier", "Clean, %", "Attacked, %", "Attacked loss", "Worst case, %"]
+    return seed_table(header, [result.measures for result in results], (1, 1, 3, 1))
+
+
+def seed_table(
+    header: list[str],
+    seeds: Sequence[Mapping[str, Sequence[float]]],
+    digits: Sequence[int],
+) -> str:
+    """Return a Markdown table with a line for each name, and ``digits`` by column."""
     rows = [header, ["-" * 13] * len(header)]
-    for name in results[0].measures:
-        columns = np.array([result.measures[name] for result in results]).T
-        rows.append([name, *map(_spread, columns, (1, 1, 3, 1))])
+    for name in seeds[0]:
+        columns = np.array([seed[name] for seed in seeds]).T
+        rows.append([name, *map(_spread, columns, digits)])
     return "\n".join(f"| {' | '.join(c.ljust(13) for c in row)} |" for row in rows)
 
 

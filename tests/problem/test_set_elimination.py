@@ -60,6 +60,7 @@ def test_it_agrees_with_a_dense_solve(seed, is_interior, transpose):
         y, error = system.solve(rhs, 1e-12, transpose)
 
     K = jacobian(lambda v: conditions.evaluate(v).value.sum(0), w).transpose(0, 1)
+    torch.testing.assert_close(system.response(y), (K @ y[..., None])[..., 0])
     K = (K.mT if transpose else K) + diagonal.diag_embed()
     K = torch.where(free[:, None] & free[..., None], K, torch.eye(conditions.size))
     torch.testing.assert_close(y, torch.linalg.solve(K, rhs * free))

@@ -35,8 +35,8 @@ class Core:
     def __init__(self, conditions: Conditions, at: Evaluation, w: Tensor) -> None:
         assert isinstance(conditions.sets, SplitRows)
         self.sets, self._problem = conditions.sets, conditions.problem
-        x, _, prices, _ = conditions.split(w)
-        self.normals = self.sets.whole.jacobian(x)
+        self.x, _, prices, _ = conditions.split(w)
+        self.normals = self.sets.whole.jacobian(self.x)
         self.curvature = conditions.padded(self.sets.curvature(prices))
         with torch.enable_grad():
             self._graph = GraphJacobian(concatenate(at.operator).to(at.z), at.z)
@@ -108,8 +108,15 @@ class ReducedSystem(System):
         return Answer(sets.mirrored(y) if transpose else y, error)
 
     def response(self, y: Tensor) -> Tensor:
-        """Return ``K @ y``."""
-        return self._matrix.product(y)
+        """Return ``K @ y``, without a pass through the graph of the sets."""
+        core, (z, prices) = self._core, y.tensor_split([self._size], 1)
+        rows = core.sets.jacobian(core.x)
+        n, response = rows.shape[1], core.curvature * y
+        response[:, :n] += rows.transposed(prices)
+        response[:, : self._size] += core.product(z)
+        response[:, self._size :] = core.sets.coupling.product(prices)
+        response[:, self._size :] -= rows.product(z[:, :n])
+        return response
 
 
 class _Tangential:

@@ -50,9 +50,10 @@ def attempt(
         seed: Which of the paths to take; 0 is the central one.
     """
     best = Best.none(w, space.conditions.problem.m)
+    if needs_continuation(space, w):
+        near = near | far
+        u, best.steps = follow_flow(space, w, u, near)
     if near.any():
-        if needs_continuation(space, w):
-            u, best.steps = follow_flow(space, u, near)
         best = full_steps(space, u, best, near, is_damped=False)
     going = far & ~(best.error <= space.tol * (1 if seed else _MAYBE_ROUNDING))
     if (going & (best.ray != 0)).any():

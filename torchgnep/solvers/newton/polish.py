@@ -126,6 +126,8 @@ class Polish(PerSample):
                 space.scaling = space.at(w).equilibrated(space.scaling)
                 space.is_careful, space.trusts_one_step = True, False
             best = attempt(space, w, u, near, far, self._paths)
+            # One that ends at a saddle is no reason for costlier methods.
+            self._attempts -= bool(far.any() and (best.error[far] <= self._tol).all())
             far = far & space.linearizer.affords_path
             self.steps = self.steps + best.steps
             self._paths += bool(far.any())
