@@ -65,7 +65,9 @@ class Policy(nn.Module):
         way = goals - places
         pull = way * (way.square().sum(-1, keepdim=True) + 0.25).rsqrt()
         count = min(NEIGHBOURS + 1, places.shape[1])
-        nearest = torch.cdist(*[places.detach()] * 2).topk(count, largest=False)[1]
+        # torch.cdist rounds so much that a close neighbour could pass for the agent.
+        gaps = (places[:, None] - places[:, :, None]).detach().square().sum(-1)
+        nearest = gaps.topk(count, largest=False)[1]
         others = torch.arange(len(places))[:, None, None], nearest[..., 1:]
         offsets = places[others] - places[:, :, None]
         distances = offsets.norm(dim=-1, keepdim=True)
