@@ -60,12 +60,13 @@ class Sparring(nn.Module):
 
         def attackers(x: tg.Profile) -> Tensor:
             work = self.effort / 2 * x["attackers"].square().sum(-1)
-            return x.call("learner", positives + x["attackers"]) + work
+            scores: Tensor = x.call("learner", positives + x["attackers"])
+            return scores + work
 
-        ball = tg.L1Ball(self.log_radius.exp())
+        ball, (count, width) = tg.L1Ball(self.log_radius.exp()), positives.shape
         return tg.Game(
             {
                 "learner": tg.Network(self.network, learner),
-                "attackers": tg.Population(*positives.shape, attackers, ball),
+                "attackers": tg.Population(count, width, attackers, ball),
             }
         )
