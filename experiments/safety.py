@@ -77,16 +77,16 @@ class Policy(nn.Module):
         pulls = [
             (axes * p[..., None, :]).sum(-1) for p in (pull[:, :, None], pull[others])
         ]
-        forces = self.react(torch.cat([4 * (distances - 1), *pulls], -1))
+        forces: Tensor = self.react(torch.cat([4 * (distances - 1), *pulls], -1))
         forces = forces * (SIGHT - distances).relu()
-        return (2 * pull + (forces[..., None] * axes).sum((2, 3))).tanh()
+        return torch.tanh(2 * pull + (forces[..., None] * axes).sum((2, 3)))
 
 
 def pair_signs(places: Tensor) -> Tensor:
     """Return the matrix, (pairs, agents), that maps places to each pair's offset."""
     agents = places.shape[-2]
-    first, second = torch.eye(agents).to(places)[torch.triu_indices(agents, agents, 1)]
-    return first - second
+    ends = torch.eye(agents).to(places)[torch.triu_indices(agents, agents, 1)]
+    return ends[0] - ends[1]
 
 
 def safety_game(places: Tensor, proposals: Tensor) -> tg.Game:
