@@ -7,7 +7,8 @@ from torchgnep.differentiation.ambiguity import chosen_by_start
 from torchgnep.differentiation.base import Differentiation, Equilibrium, Report
 from torchgnep.differentiation.graph import with_graph_of, without_saved_nans
 from torchgnep.differentiation.smoothness import smooth_point
-from torchgnep.differentiation.watch import next_node_number, watch
+from torchgnep.differentiation.watch import watch
+from torchgnep.problem.derivatives import next_node_number
 from torchgnep.problem.linear_model import LinearModel
 from torchgnep.problem.linearization import Linearizer
 from torchgnep.problem.measurement import measure
@@ -48,7 +49,7 @@ def attach(
             if problem.has_learned_data:
                 point, doubts = smooth_point(problem, point, scale, solved)
     assert scale is not None
-    first = next_node_number()
+    first = next_node_number() if model is None else model.first_node
     with without_saved_nans(not all_solved):
         found = method._attach(
             Equilibrium(linearizer, scale, point, solved, report, model)

@@ -59,13 +59,15 @@ class Implicit(Differentiation):
                 has_forces = problem.region.coupled or problem.region.is_learned
                 operator = problem.operator(z) if has_forces else z
                 leaf = conditions.extended(z, operator)
+                # Callbacks record their graph only for a point that has one.
+                leaf.requires_grad_(linearizer.constant is None)
             else:
-                leaf, operator = model.at.w.detach(), model.at.value
-            # Callbacks record their graph only for a point that has one.
-            leaf.requires_grad_(linearizer.constant is None)
+                leaf, operator = model.point, model.at.value
         w, inverse = _on_learned_bounds(conditions, leaf, operator), None
         for _ in range(self.order):
-            evaluation = conditions.evaluate(w)
+            evaluation = (
+                model.evaluation if model and w is leaf else conditions.evaluate(w)
+            )
             force = evaluation.value
             if conditions.temperature is not None:
                 force = force + conditions.entropy(w)

@@ -17,11 +17,6 @@ _NOT_FINITE = (
 )
 
 
-def next_node_number() -> int:
-    """Return the number that autograd will give to the next operation it records."""
-    return int(torch._C._autograd._get_sequence_nr())
-
-
 def watch(
     source: Tensor,
     leaf: Tensor,

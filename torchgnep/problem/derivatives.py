@@ -128,3 +128,8 @@ def tracked(x: Tensor) -> Tensor:
 def lacks_derivative(error: RuntimeError) -> bool:
     """Tell whether torch raised ``error`` for want of a higher derivative."""
     return "is not implemented" in str(error) or "once_differentiable" in str(error)
+
+
+def next_node_number() -> int:
+    """Return the number that autograd will give to the next operation it records."""
+    return int(torch._C._autograd._get_sequence_nr())

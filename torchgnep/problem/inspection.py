@@ -161,7 +161,13 @@ class _Trial:
         spy.know(step, *values.values())
         callbacks = Spied(game, template, spy)
         for name, value in values.items():
-            values[name] = callbacks.prox(name, value, step)
+            domain = game.players[name].domain
+            if domain is not None and is_built_in(domain):  # Its data is known already.
+                with torch.no_grad():
+                    values[name] = domain.project(value)
+                spy.know(values[name])
+            else:
+                values[name] = callbacks.prox(name, value, step)
         spy.may_hide = False  # Projections may detach what they only use as a shift.
         self.record = spy.record = Record(list(values.values()))
         functions = callbacks.costs() | callbacks.gradients()

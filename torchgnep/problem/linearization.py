@@ -151,6 +151,12 @@ class Linearizer:
         self.has_factors = self._is_explicit = self._factorizer is not None
         return matrix if self._is_explicit else None
 
+    def blocks(self, evaluation: Evaluation) -> list[Block]:
+        """Return the blocks of a ``dense`` linearizer's K, with H first."""
+        found = self._finder.blocks(self.conditions, evaluation, math.inf)
+        assert found is not None
+        return found[0]
+
     def frozen(self, one: "Linearization", other: "Linearization") -> "Linearizer":
         """Return a linearizer that calls no callback, if K is alike at both points."""
         K, second = one.matrix, other.matrix
