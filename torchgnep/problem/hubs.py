@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgnep.linalg.batched import length
-from torchgnep.linalg.systems import DiagonalBlock
+from torchgnep.linalg.matrix_free import DiagonalBlock
 from torchgnep.problem.conditions import Conditions, Evaluation
 
 # A hub has at most this share of the unknowns, and so many entries for each.

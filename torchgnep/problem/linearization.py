@@ -21,8 +21,9 @@ from torchgnep.linalg.dense import DenseLU
 from torchgnep.linalg.factors import Factorizer
 from torchgnep.linalg.krylov import Effort, Product, basis_is_square
 from torchgnep.linalg.matrices import DenseMatrix, Matrix
+from torchgnep.linalg.matrix_free import DiagonalBlock, KrylovSystem
 from torchgnep.linalg.scaling import Scaling, bordered, equilibrated, largest_entries
-from torchgnep.linalg.systems import DiagonalBlock, FactoredSystem, KrylovSystem, System
+from torchgnep.linalg.systems import FactoredSystem, System
 from torchgnep.problem.blocks import BlockFinder
 from torchgnep.problem.conditions import Conditions, Evaluation
 from torchgnep.problem.derivatives import GraphJacobian
