@@ -2,7 +2,7 @@ import torch
 
 import torchgnep as tg
 from tests.small_games import close
-from torchgnep.problem import linearization
+from torchgnep.problem import hubs
 
 F64 = torch.float64
 
@@ -23,6 +23,6 @@ def test_a_large_game_is_preconditioned_by_its_small_player(monkeypatch):
     solution = tg.AMPAL(linear_solver="krylov")(tg.Game(players))
 
     close(solution["hub"], torch.linalg.solve(H + 1e-4 * torch.eye(60), c), atol=1e-4)
-    monkeypatch.setattr(linearization, "hub_blocks", lambda *_: [])
+    monkeypatch.setattr(hubs, "hub_blocks", lambda *_: [])
     plain = tg.AMPAL(linear_solver="krylov")(tg.Game(players))
     assert 2 * solution.stats.jacobian_products < plain.stats.jacobian_products

@@ -72,5 +72,8 @@ def _is_learned(problem: Problem, z: Tensor) -> bool:
         return True
     values = problem.layout.split(z[:, : problem.n])
     results = [function(values) for function in problem.callbacks.functions().values()]
-    results += [problem.callbacks.prox(name, values[name], None) for name in problem.region.custom]
+    results += [
+        problem.callbacks.prox(name, values[name], None)
+        for name in problem.region.custom
+    ]
     return any(result.requires_grad for result in results)
