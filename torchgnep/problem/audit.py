@@ -81,6 +81,8 @@ def passes_with_any_data(callbacks: Callbacks, data: list[Tensor], x: Tensor) ->
         audit_samples(varied, x, period=17)
     except Exception:  # These numbers need not suit the callbacks.
         return False
+    finally:
+        varied.swap.rows.clear()  # They may be large.
     return True
 
 

@@ -181,7 +181,7 @@ class _Trial:
                 shape = self.results[-1].shape[len(game.batch_shape) :]
                 self.shapes[name], self.reads[name] = tuple(shape), profile._read
         spy.record = None
-        self.record.note("return", self.results, None, None)
+        self.record.close(self.results)
         self.key = self._key(game)
 
     def _key(self, game: Game) -> Any:

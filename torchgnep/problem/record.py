@@ -48,6 +48,11 @@ class Record:
             if isinstance(part, Tensor):
                 self._places.setdefault(id(part), (len(self._places), part))
 
+    def close(self, results: list[Tensor]) -> None:
+        """Note what the callbacks returned, and let go of all that they computed."""
+        self.note("return", results, None, None)
+        self._places.clear()
+
     def key(self) -> Hashable:
         """Return what is the same for all games with this record."""
         return tuple(self._steps)
