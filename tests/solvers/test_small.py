@@ -41,7 +41,7 @@ def test_a_training_step_of_two_players_takes_few_operations():
         return game_g(a, c, domains=(None, tg.Box(0, 10)))
 
     operations = second_step(build)
-    assert operations.counts.total() <= 850
+    assert operations.counts.total() <= 700
     assert operations.waits <= 15
 
 

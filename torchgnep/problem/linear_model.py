@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchgnep.linalg import kernel
 from torchgnep.linalg.batched import join_data, times
+from torchgnep.linalg.kernel.library import Operand
 from torchgnep.linalg.matrices import Matrix
 from torchgnep.problem.conditions import Conditions
 from torchgnep.problem.derivatives import next_node_number
@@ -74,6 +75,8 @@ class LinearModel:
         q, b = force - times(x, M.mT), slack
         if A is not None:
             q, b = q.sub_(times(y, A)), slack + times(x, A.mT)
+        lower: Operand
+        upper: Operand
         if last is None:
             lower, floor = conditions.lower.split_with_sizes((n, b.shape[1]), 1)
             lower, upper = lower.contiguous(), conditions.upper[:, :n].contiguous()
