@@ -1,5 +1,6 @@
 """Speaks up in a backward pass whose gradient is in doubt, or is not finite."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -58,7 +59,7 @@ def watch(
 def _is_finite(gradient: Tensor | None) -> bool:
     if gradient is None or gradient.layout != torch.strided:
         return True
-    return bool(gradient.isfinite().all())
+    return math.isfinite(gradient.sum()) or bool(gradient.isfinite().all())
 
 
 def _exits(source: Tensor, leaf: Tensor, first: int) -> Iterator[tuple[Any, list[int]]]:

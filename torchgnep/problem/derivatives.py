@@ -74,7 +74,8 @@ class GraphJacobian:
         return min(max(fitting, 1), _MAX_CHUNK_ROWS)
 
     @cached_property
-    def _may_vmap(self) -> bool:
+    def may_vmap(self) -> bool:
+        """Whether products with many vectors at once are right."""
         seen, stack = {None, self._point.grad_fn}, [self._output.grad_fn]
         while stack:
             node = stack.pop()
@@ -88,7 +89,7 @@ class GraphJacobian:
     def _apply(
         self, function: Callable[[Tensor], Tensor], chunks: Iterable[Tensor]
     ) -> Iterator[Tensor]:
-        vectorised = self._may_vmap
+        vectorised = self.may_vmap
         for chunk in chunks:
             vectors = chunk[:, None].expand(-1, self._point.shape[0], -1)
             if len(vectors) == 1:

@@ -90,7 +90,10 @@ class LinearModel:
 
     def _in_one_pass(self) -> tuple[Tensor, Tensor | None]:
         """Return the Jacobians of the forces and of any rows, from all of K."""
-        n, K = self.conditions.n, self.at.graph.matrix()
+        graph, inspection = self.at.graph, self.conditions.problem._inspection
+        if inspection.is_audited and "cdist" not in inspection.record.operations:
+            graph.may_vmap = True  # The record spares a search of the graph.
+        n, K = self.conditions.n, graph.matrix()
         self.conditions.problem.work.jacobian_products += K.shape[1]
         if not math.isfinite(K.sum()):
             K.nan_to_num_(0, 0, 0)

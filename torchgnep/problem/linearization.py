@@ -108,8 +108,10 @@ class Linearizer:
 
     def at(self, w: Tensor) -> "Linearization":
         """Evaluate G at ``w``, ready to form K there."""
-        if self.constant is not None:
-            return Linearization(self, w, self.constant.product(w).add_(self.offset))
+        if (K := self.constant) is not None:
+            if K.shape[0] > w.shape[1]:  # The lifted sums come from the callbacks.
+                return Linearization(self, w, self.conditions.evaluate(w).value)
+            return Linearization(self, w, K.product(w).add_(self.offset))
         with torch.enable_grad():
             point = w.detach().requires_grad_()
             return self.recorded(point, self.conditions.evaluate(point))
@@ -159,14 +161,16 @@ class Linearizer:
         return found[0]
 
     def frozen(self, one: "Linearization", other: "Linearization") -> "Linearizer":
-        """Return a linearizer that calls no callback, if K is alike at both points."""
+        """Return a linearizer that keeps K, if it is alike at both points."""
         K, second = one.matrix, other.matrix
-        if K is None or second is None or K.shape[0] > self.conditions.size:
+        if K is None or second is None:
             return self
         if K.values.shape != second.values.shape or not K.values.equal(second.values):
             return self
         model = copy.copy(self)
-        model.constant, model.offset = second, one.value - second.product(one.w)
+        model.constant, model.offset = second, one.value
+        if second.shape[0] == self.conditions.size:
+            model.offset = one.value - second.product(one.w)
         return model
 
     def for_hard_systems(self) -> "Linearizer":

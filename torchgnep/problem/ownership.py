@@ -84,7 +84,7 @@ class Ownership(ABC):
     def pull(self, graph: GraphJacobian, multipliers: Tensor, keep: bool) -> Tensor:
         """Return the force, (B, n), by backward passes. They may ``keep`` a graph."""
         back, force = partial(graph.transposed, keep_graph=keep), None
-        may_vmap = (self.is_vmapped or not keep) and graph._may_vmap
+        may_vmap = (self.is_vmapped or not keep) and graph.may_vmap
         for vectors, factors in self._passes(multipliers, graph.chunk):
             forces = None
             if may_vmap:

@@ -4,6 +4,7 @@ import copy
 import math
 from typing import TypeGuard
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -73,6 +74,10 @@ class Region:
         layout, template = self._layout, self._callbacks.template
         if all(isinstance(bound, float) and bound == bounds[0] for bound in bounds):
             return like(bounds[0], template).reshape(1, 1)
+        if all(isinstance(bound, float) for bound in bounds):
+            return like(
+                np.repeat(np.array([bounds]), [*layout.sizes.values()], 1), template
+            )
         parts = [
             self._flat(like(bound, template), shape).flatten(1)
             for shape, bound in zip(layout.shapes.values(), bounds, strict=True)

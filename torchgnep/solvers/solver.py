@@ -159,8 +159,10 @@ class Solver(nn.Module, ABC):
         accelerate = Compiler(problem.work) if self.compiled else unchanged
         linearizer = Linearizer(Conditions(problem), self.linear_solver, accelerate)
         with torch.no_grad():
-            first, outcome = read_start(problem, start), Outcome.empty(problem)
-            if problem.batch:
+            first = read_start(problem, start)
+            if not problem.batch:
+                outcome = Outcome.empty(problem)
+            else:
                 run = self._outcome
                 if problem.rows.unshared:
                     given = None if isinstance(start, Start) else start
