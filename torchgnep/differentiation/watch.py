@@ -59,7 +59,8 @@ def watch(
 def _is_finite(gradient: Tensor | None) -> bool:
     if gradient is None or gradient.layout != torch.strided:
         return True
-    return math.isfinite(gradient.sum()) or bool(gradient.isfinite().all())
+    total = gradient.detach().sum()  # Cheaper, but it may overflow.
+    return math.isfinite(total) or bool(gradient.isfinite().all())
 
 
 def _exits(source: Tensor, leaf: Tensor, first: int) -> Iterator[tuple[Any, list[int]]]:
