@@ -118,6 +118,16 @@ def load(options: argparse.Namespace) -> tuple[np.ndarray, np.ndarray]:
     return features[kept], labels[kept]
 
 
+def load_or_exit(
+    parser: argparse.ArgumentParser, options: argparse.Namespace
+) -> tuple[np.ndarray, np.ndarray]:
+    """Do as ``load`` does, but end the program with the reason if that fails."""
+    try:
+        return load(options)
+    except (OSError, ValueError) as error:
+        parser.exit(1, f"error: {error}\n")
+
+
 def split(
     features: np.ndarray, labels: np.ndarray, seed: int, rescale: bool
 ) -> list[Examples]:
@@ -237,10 +247,7 @@ def main(argv: list[str] | None = None) -> list[Result]:
     options = parser.parse_args(argv)
     if options.budget is None:
         options.budget = 2.0 if options.data is None else 4.0
-    try:
-        features, labels = load(options)
-    except (OSError, ValueError) as error:
-        parser.exit(1, f"error: {error}\n")
+    features, labels = load_or_exit(parser, options)
     print(
         f"{len(labels)} examples with {features.shape[1]} features; "
         f"{labels.sum()} are positive, and attack."

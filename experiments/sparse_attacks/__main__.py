@@ -14,7 +14,7 @@ from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm, trange
 
 import torchgnep as tg
-from experiments.adversarial import Examples, data_parser, load, split
+from experiments.adversarial import Examples, data_parser, load_or_exit, split
 from experiments.common import announce_logs, at_least, save_figure
 from experiments.sparse_attacks import baselines
 from experiments.sparse_attacks.attacker import Classifier, accuracy, attacked, loss
@@ -161,10 +161,7 @@ def main(argv: list[str] | None = None) -> list[Result]:
     options = parser.parse_args(argv)
     if options.effort is None:
         options.effort = 8.0 if options.data is None else 2.0
-    try:
-        features, labels = load(options)
-    except (OSError, ValueError) as error:
-        parser.exit(1, f"error: {error}\n")
+    features, labels = load_or_exit(parser, options)
     results = []
     for seed in range(options.seed, options.seed + options.seeds):
         splits = split(features, labels, seed, rescale=options.data is not None)

@@ -18,7 +18,7 @@ F32, F64 = torch.float32, torch.float64
 
 @pytest.fixture(autouse=True)
 def empty_cache(monkeypatch):
-    monkeypatch.setattr(planner, "_PLANS", planner.PlanCache())
+    monkeypatch.setattr(planner, "_PLANS", planner.plan_cache())
 
 
 def rand(*shape, seed=0, dtype=F64):
@@ -377,10 +377,11 @@ def test_the_graph_is_left_as_it_was():
 
 def test_the_cache_is_bounded_and_shared_by_threads(monkeypatch):
     monkeypatch.setattr(planner, "_CACHED_PLANS", 3)
+    monkeypatch.setattr(planner, "_PLANS", planner.plan_cache())
     with ThreadPoolExecutor(4) as pool:
         widths = [40, 44, 48, 52, 56] * 2
         list(pool.map(lambda n: Solve(with_totals).checked(rand(2, n)), widths))
-    assert len(planner._PLANS._plans) == 3
+    assert len(planner._PLANS._findings) == 3
 
 
 def test_new_tensors_follow_the_graph():

@@ -1,14 +1,13 @@
 """The choice of a direct back end, from the structure and an estimate of cost."""
 
 import hashlib
-import threading
-from collections import OrderedDict
 from collections.abc import Hashable
 
 from torchgnep.linalg import costs
 from torchgnep.linalg.dense import CondensedLU, DenseLU, is_diagonal
 from torchgnep.linalg.factors import Factorizer, Factors
 from torchgnep.linalg.matrices import DenseMatrix, Matrix, Pattern
+from torchgnep.linalg.memory import Memory
 from torchgnep.linalg.planning import MOST_ENTRIES, MOST_TIME, STATIC_HANDICAP, plan
 
 __all__ = ["Factorizer", "Factors", "choose"]
@@ -16,8 +15,7 @@ __all__ = ["Factorizer", "Factors", "choose"]
 # A model has few layers, and a plan is about as large as one sample's factors.
 _KEPT_PLANS = 8
 
-_plans: OrderedDict[Hashable, Factorizer | None] = OrderedDict()
-_lock = threading.Lock()
+_plans = Memory(_KEPT_PLANS)
 
 
 def choose(matrix: Matrix, batch: int, primal: int) -> Factorizer | None:
@@ -36,15 +34,11 @@ def choose(matrix: Matrix, batch: int, primal: int) -> Factorizer | None:
     # Batches of about the same size share a plan.
     batch = 1 << (batch - 1).bit_length()
     key = _fingerprint(matrix.pattern), batch, primal
-    with _lock:
-        if key in _plans:
-            _plans.move_to_end(key)
-            return _plans[key]
-    factorizer = plan(matrix.pattern, batch, primal)
-    with _lock:
-        _plans[key] = factorizer
-        if len(_plans) > _KEPT_PLANS:
-            _plans.popitem(last=False)
+    factorizer: Factorizer | None
+    is_known, factorizer = _plans.look_up(key)
+    if not is_known:
+        factorizer = plan(matrix.pattern, batch, primal)
+        _plans.put(key, factorizer)
     return factorizer
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgnep.linalg.memory import Memory
 from torchgnep.model.constraints import FunctionConstraint, LinearConstraint
 from torchgnep.model.data import Data, array_dtype
 from torchgnep.model.domains import Box, Domain
@@ -19,7 +20,7 @@ from torchgnep.problem.adapter import Adapter, OtherDevice, Spy, needs_adapter
 from torchgnep.problem.callbacks import Callbacks, Needs, is_out_of_memory
 from torchgnep.problem.kinks import kinks_of
 from torchgnep.problem.randomness import Generators, refuse_randomness
-from torchgnep.problem.record import Memory, Record
+from torchgnep.problem.record import Record
 from torchgnep.problem.saved_tensors import without_hooks
 from torchgnep.problem.settings import EAGER
 
@@ -29,11 +30,13 @@ NO_TRANSFORMS = (
     "Call verify and the certificates outside of the transform."
 )
 
+# A training run uses a few kinds of game.
+_REMEMBERED = 64
 # For each record, whether all games with it pass the audits, and the Python numbers
 # with which it was seen to be deterministic.
-_FINDINGS = Memory()
+_FINDINGS = Memory(_REMEMBERED)
 # For each record with its numbers, whether it is without kinks.
-_SMOOTH = Memory()
+_SMOOTH = Memory(_REMEMBERED)
 
 
 @dataclass

@@ -4,8 +4,6 @@ A training loop builds the same game from new tensors in each step. Its record s
 same, so whatever was shown for all games with that record need not be shown again.
 """
 
-import threading
-from collections import OrderedDict
 from collections.abc import Hashable
 from types import EllipsisType, NoneType
 from typing import Any
@@ -16,8 +14,6 @@ from torch import Tensor
 _PLAIN = (bool, int, str, NoneType, EllipsisType, torch.dtype, torch.device)
 # Indices and masks decide what is read, so up to this many of their entries are noted.
 _MAX_INDICES = 2**16
-# A training run uses a few kinds of game.
-_REMEMBERED = 64
 
 
 class Record:
@@ -87,25 +83,3 @@ class Record:
 
 def _is_wrapped(tensor: Tensor) -> bool:
     return bool(torch._C._functorch.is_functorch_wrapped_tensor(tensor))
-
-
-class Memory:
-    """The last findings about records, for all threads."""
-
-    def __init__(self) -> None:
-        self._findings: OrderedDict[Hashable, Any] = OrderedDict()
-        self._lock = threading.Lock()
-
-    def get(self, key: Hashable) -> Any:
-        """Return the finding for ``key``, or None."""
-        with self._lock:
-            if (found := self._findings.get(key)) is not None:
-                self._findings.move_to_end(key)
-            return found
-
-    def put(self, key: Hashable, finding: Any) -> None:
-        """Store a finding, and drop the oldest if there is no room."""
-        with self._lock:
-            self._findings[key] = finding
-            if len(self._findings) > _REMEMBERED:
-                self._findings.popitem(last=False)

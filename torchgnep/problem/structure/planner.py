@@ -1,14 +1,13 @@
 """Chooses a function's plan, mends it if it is stale, and keeps it for later solves."""
 
 import math
-import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable
 
 import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
+from torchgnep.linalg.memory import Memory
 from torchgnep.problem.structure.graph import (
     Form,
     LiftedJacobian,
@@ -31,35 +30,15 @@ _CACHED_PLANS = 32
 _CACHED_ENTRIES = 2**23
 
 
-class PlanCache:
-    """The plans last used, for all threads. None is the verdict "no structure"."""
-
-    def __init__(self) -> None:
-        self._plans: OrderedDict[Hashable, Plan | None] = OrderedDict()
-        self._lock = threading.Lock()
-
-    def get(self, key: Hashable) -> tuple[bool, Plan | None]:
-        """Return whether ``key`` is known, and its plan."""
-        with self._lock:
-            if key not in self._plans:
-                return False, None
-            self._plans.move_to_end(key)
-            return True, self._plans[key]
-
-    def put(self, key: Hashable, plan: Plan | None) -> None:
-        """Store a plan, and drop the oldest ones if there is no room."""
-        with self._lock:
-            plans = self._plans
-            plans[key] = plan
-            plans.move_to_end(key)
-            while (
-                len(plans) > _CACHED_PLANS
-                or sum(p.support.nnz for p in plans.values() if p) > _CACHED_ENTRIES
-            ):
-                plans.popitem(last=False)
+def plan_cache() -> Memory:
+    """Return a store for the plans last used. None is the verdict "no structure"."""
+    return Memory(
+        _CACHED_PLANS,
+        lambda plans: sum(p.support.nnz for p in plans if p) > _CACHED_ENTRIES,
+    )
 
 
-_PLANS = PlanCache()
+_PLANS = plan_cache()
 
 
 class Planner:
@@ -102,8 +81,8 @@ class Planner:
         key = (form.signature, shape, self._wants_lifts, point.device)
         if key != self._key:
             self._key = key
-            is_known, self.plan = _PLANS.get(key)
-            is_known = is_known or _PLANS.get((key, self._effort))[0]
+            is_known, self.plan = _PLANS.look_up(key)
+            is_known = is_known or _PLANS.look_up((key, self._effort))[0]
             self._must_search |= not is_known
             self.has_forward &= self.plan is None or self.plan.has_forward
         if self._must_search:
