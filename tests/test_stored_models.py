@@ -1,5 +1,6 @@
 """Models and games that a release has saved must keep loading, and solving."""
 
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -66,3 +67,35 @@ def test_saved_settings_statuses_and_own_multipliers_are_whole():
     resumed = stored["solver"](stored["games"]["unshared"], stored["unshared"])
     close(resumed.x, [0.75, 0.25], atol=1e-5)
     close(resumed.multipliers["c"], [[0.25], [0.75]], atol=1e-5)
+
+
+def test_every_public_name_that_was_saved_is_found_again():
+    for name, saved in load("stored_everything_v1.pt")["names"].items():
+        assert saved == attrgetter(name)(tg), name
+
+
+def test_saved_results_and_settings_are_whole():
+    values = load("stored_everything_v1.pt")["values"]
+    close(values["solution"].x, [0.5, 0.5])
+    assert [status.value for status in values["statuses"]] == list(range(7))
+    assert values["progress"] == tg.Progress(1, 2, 3, 1, 0.1, 0.2, 0.3, 1.0, 0.5)
+    assert values["implicit"] == tg.Implicit(2, 77)
+    assert values["unrolled"] == tg.Unrolled(5)
+    assert values["board"].step == 3
+    assert values["certificate"].max_regret < 1e-6
+    assert values["stats"].newton_steps == values["solution"].stats.newton_steps
+
+
+@pytest.mark.parametrize("solver", ["AMPAL", "AMPQP", "textbook", "textbook_qp"])
+def test_saved_solvers_solve_a_saved_game(solver):
+    stored = load("stored_everything_v1.pt")
+    close(stored["solvers"][solver](stored["games"]["plain"]).x, [0.5, 0.5], atol=1e-3)
+
+
+def test_saved_ready_made_games_keep_their_answers():
+    stored = load("stored_everything_v1.pt")
+    for name, game in stored["games"].items():
+        close(tg.AMPAL()(game).x, stored["answers"][name], atol=1e-5)
+    for entry in stored["entries"].values():
+        assert tg.AMPAL()(entry.game).converged
+    close(stored["layer"](torch.eye(2)), [0.5] * 4, atol=1e-5)
