@@ -4,10 +4,10 @@ from pathlib import Path
 
 from setuptools import Extension, setup
 
-FOLDER = Path("torchgnep/linalg/kernel")
+FOLDER = Path("torchgnep/kernel")
 
 kernel = Extension(
-    "torchgnep.linalg.kernel._native",
+    "torchgnep.kernel._native",
     sources=[(FOLDER / "module.cpp").as_posix()],
     depends=sorted(header.as_posix() for header in FOLDER.glob("*.h")),
     language="c++",

@@ -17,7 +17,7 @@ fail() {
 prepare() {
     stamp="$VENV/installed-$1"
     # The install compiles the kernel, so it is repeated when the kernel's source changes.
-    kernel=torchgnep/linalg/kernel
+    kernel=torchgnep/kernel
     wanted="$TORCH $(pwd) $(cat setup.cfg setup.py $kernel/*.cpp $kernel/*.h | cksum)"
     [ "$(cat "$stamp" 2>/dev/null)" = "$wanted" ] && return
     "$VENV/bin/python" -m pip --version >/dev/null 2>&1 || make_environment

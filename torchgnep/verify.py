@@ -9,7 +9,7 @@ from torchgnep.certificates.deviation import Deviation, warn_of_failures
 from torchgnep.certificates.inputs import examined, whole_point
 from torchgnep.judge.absolute import violation
 from torchgnep.model.game import Game
-from torchgnep.solvers.start import Point
+from torchgnep.problem.start import Point
 from torchgnep.solvers.textbook.checks import check_count
 
 _PLAYERS_SHOWN = 8
@@ -84,7 +84,7 @@ def verify(
         SolveWarning: If a best response was not found.
     """
     check_count("starts", starts, least=1)
-    with examined(game) as problem:
+    with examined(game, point) as problem:
         x = whole_point(problem, point)
         missed = violation(problem, x, problem.rows.hard(problem.rows.values(x)))
         x = problem.region.project(x)

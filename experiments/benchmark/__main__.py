@@ -20,7 +20,7 @@ from experiments.benchmark.families.programs import Program
 from experiments.benchmark.timing import Measurement, Run, milliseconds, race
 from experiments.benchmark.workloads import Auction, Cournot, Draw, Quadratic, moved
 from experiments.common import at_least
-from torchgnep.linalg import kernel
+from torchgnep import kernel
 
 AGREEMENT = 1e-5
 Step = Callable[[], tg.Solution]

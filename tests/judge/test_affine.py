@@ -1,5 +1,7 @@
 """The test for dense games, which must be no more lenient than the judge."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 from hypothesis import given, settings
@@ -8,7 +10,7 @@ from hypothesis import strategies as st
 import torchgnep as tg
 from experiments.stress.planted.games import PlantedGames
 from tests.solvers.test_shortcut import dense_recipe
-from torchgnep.judge.affine import judge_dense
+from torchgnep.judge.compiled import passes_dense
 from torchgnep.judge.verdict import judge
 from torchgnep.problem.dense_form import DenseForm
 from torchgnep.problem.precision import TOLERANCE
@@ -26,7 +28,8 @@ def test_it_accepts_nothing_that_the_judge_refuses(seed, leniency):
     w = torch.cat([found.x, found.y], 1)
     noise = torch.randn(w.shape, generator=generator).to(w) * found.free
     w = w * (1 + tol * torch.logspace(-2.5, 1, 24).to(w)[:, None] * noise)
-    accepted = judge_dense(form, w[:, : problem.n], w[:, problem.n :], tol)[1][:, None]
+    point = found._replace(x=w[:, : problem.n], y=w[:, problem.n :])
+    accepted = passes_dense(problem, point, tol)[1]
     with torch.no_grad():
         verdict = judge(problem, w[:, : problem.n + problem.m], tol, accepted)
     assert torch.equal(verdict.solved, accepted)
@@ -48,7 +51,7 @@ def test_each_fault_shows_in_its_own_residual(x, y, faults):
     # The point nearest to (3, 2) with x_0 <= 1 as a bound, and x_1 <= 1 stated twice.
     limits = {"limits": tg.LinearInequality([[0, 1], [0, 1]], 1)}
     game = tg.QuadraticGame(torch.eye(2), [-3, -2], [2], tg.Box(0, [1, 9]), limits)
-    point = torch.tensor([x]).float(), torch.tensor([y]).float()
-    residuals, solved = judge_dense(DenseForm.of(game), *point, 1e-5)
+    point = SimpleNamespace(x=torch.tensor([x]).float(), y=torch.tensor([y]).float())
+    residuals, solved = passes_dense(Problem(game), point, 1e-5)
     assert (residuals[0] > 1e-5).tolist() == faults
     assert solved != any(faults)

@@ -8,8 +8,9 @@ import sys
 import pytest
 import torch
 
-from torchgnep.linalg import kernel
-from torchgnep.linalg.kernel import library
+from torchgnep import kernel
+from torchgnep.kernel import library
+from torchgnep.linalg.kernel_lu import KernelLU
 
 F64 = torch.float64
 
@@ -163,7 +164,7 @@ def test_empty_input_gives_empty_results(batch, n):
     found = data.solve(weak=1e-7)
     assert data.adjoint(found.free, found.scale, 1.0, 1.0)[0].shape == (batch, n)
     ones = torch.ones(batch, n)
-    assert kernel.KernelLU.of(M, ones, None, ones).solve(ones).shape == (batch, n)
+    assert KernelLU.of(M, ones, None, ones).solve(ones).shape == (batch, n)
 
 
 def test_wrong_sizes_and_dtypes_are_refused():
@@ -211,7 +212,7 @@ def test_the_factors_agree_with_lapack(size, dtype):
     )
     free = draw(5, size) > -1
     free[0], free[1] = False, True
-    factors = kernel.KernelLU.of(matrix, diagonal, free, 0.5 + rhs.abs())
+    factors = KernelLU.of(matrix, diagonal, free, 0.5 + rhs.abs())
     K = (matrix + diagonal.diag_embed()).double()
     K = K.where(free[:, None] & free[..., None], torch.eye(size))
     for transpose in (False, True):
@@ -228,5 +229,5 @@ def test_the_factors_agree_with_lapack(size, dtype):
 def test_a_singular_matrix_harms_no_other(value):
     matrix, ones = 2 * torch.eye(11).repeat(3, 1, 1), torch.ones(3, 11)
     matrix[1] = value
-    x = kernel.KernelLU.of(matrix, 0 * ones, None, ones).solve(ones)
+    x = KernelLU.of(matrix, 0 * ones, None, ones).solve(ones)
     torch.testing.assert_close(x[::2], ones[::2] / 2)

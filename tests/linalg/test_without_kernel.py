@@ -6,12 +6,12 @@ import torch
 
 import torchgnep as tg
 from tests.small_games import close
-from torchgnep.linalg.kernel import library
+from torchgnep.kernel import library
 
 
 @pytest.fixture
 def unbuilt(monkeypatch):
-    monkeypatch.setitem(sys.modules, "torchgnep.linalg.kernel._native", None)
+    monkeypatch.setitem(sys.modules, "torchgnep.kernel._native", None)
     monkeypatch.delenv(library.SWITCH, raising=False)
     library.native.cache_clear()
     yield

@@ -2,7 +2,7 @@ import torch
 
 import torchgnep as tg
 from tests.small_games import close
-from torchgnep.problem import hubs
+from torchgnep.jacobian import hubs
 
 F64 = torch.float64
 

@@ -6,7 +6,7 @@ from torch import nn
 from torch.nn import functional as F
 
 import torchgnep as tg
-from torchgnep.problem.inspection import inspect
+from torchgnep.callbacks.trace import trace
 
 DATA = torch.tensor([1.0, -2.0], requires_grad=True)
 
@@ -37,6 +37,6 @@ def test_kinks_of_costs_and_of_constraints(term, expected):
         tg.Game({"p": smooth}, {"row": tg.Inequality(kinked)}),
     ]
     for game in games:
-        inspection = inspect(game)
+        inspection = trace(game)
         with torch.no_grad():
             assert inspection.kinks == expected

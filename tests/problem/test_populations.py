@@ -9,8 +9,8 @@ from torch.autograd.functional import jacobian
 import torchgnep as tg
 from experiments.benchmark.workloads import Cournot, Draw
 from tests.small_games import close, slopes
+from torchgnep.jacobian.linearization import Linearizer
 from torchgnep.problem.conditions import Conditions
-from torchgnep.problem.linearization import Linearizer
 from torchgnep.problem.problem import Problem
 
 

@@ -1,4 +1,4 @@
-"""Audits are remembered only for games that differ in their data alone."""
+"""An earlier solve that passed the audits excuses no later one."""
 
 import random
 
@@ -6,27 +6,6 @@ import pytest
 import torch
 
 import torchgnep as tg
-from torchgnep.problem.problem import Problem
-
-
-def calls_to_prepare(build, *data):
-    calls = []
-    Problem(build(calls, *data))
-    return len(calls)
-
-
-def tracking(calls, target):
-    def cost(x):
-        calls.append(1)
-        return (x["p"] - target).square().sum(-1)
-
-    return tg.Game({"p": tg.Player(2, cost)}, batch_shape=target.shape[:-1])
-
-
-def test_the_second_step_calls_each_callback_once_before_it_solves():
-    assert calls_to_prepare(tracking, torch.rand(13, 2)) > 1
-    assert calls_to_prepare(tracking, torch.rand(13, 2)) == 1
-    assert calls_to_prepare(tracking, torch.rand(14, 2)) > 1
 
 
 def mixed_by(matrix):

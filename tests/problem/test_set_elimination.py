@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from torch.autograd.functional import jacobian
 
 import torchgnep as tg
+from torchgnep.jacobian.linearization import Linearizer
 from torchgnep.linalg.krylov import Effort
 from torchgnep.linalg.scaling import Scaling
 from torchgnep.problem.conditions import Conditions
-from torchgnep.problem.linearization import Linearizer
 from torchgnep.problem.problem import Problem
 
 F64 = torch.float64

@@ -9,9 +9,9 @@ import torch
 import torchgnep as tg
 from torchgnep.linalg.matrices import DenseMatrix, SparseMatrix
 from torchgnep.problem.problem import Problem
-from torchgnep.problem.structure import jacobians, planner
-from torchgnep.problem.structure.colouring import colour
-from torchgnep.problem.structure.jacobians import Jacobians
+from torchgnep.structure import jacobians, planner
+from torchgnep.structure.colouring import colour
+from torchgnep.structure.jacobians import Jacobians
 
 F32, F64 = torch.float32, torch.float64
 
@@ -291,16 +291,6 @@ def test_a_bad_sample_disturbs_no_other(function, bad):
     torch.testing.assert_close(
         schur(matrix.select(good), 80), reference(function, x[good])
     )
-
-
-@pytest.mark.parametrize("function", [with_totals, lambda x: 2 * x])
-def test_dropping_samples_keeps_the_structure(function):
-    solve, x = Solve(function), rand(4, 80)
-    pattern = solve(x).pattern
-    for index in ([0, 1, 3], [2]):
-        solve.jacobians, x = solve.jacobians.select(torch.tensor(index)), x[index] + 1
-        assert solve.checked(x).pattern is pattern
-    assert solve.generic_calls == 1
 
 
 def test_a_wrong_hit_in_the_cache_is_mended():

@@ -15,8 +15,8 @@ from torch.utils.checkpoint import checkpoint
 
 import torchgnep as tg
 from tests.small_games import alone, close, double, game_g, leaf, slopes
-from torchgnep.problem.inspection import inspect
-from torchgnep.problem.settings import plain_numerics
+from torchgnep.callbacks.trace import trace
+from torchgnep.pytorch.settings import plain_numerics
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.*:DeprecationWarning")
 QUIET = tg.AMPAL(on_failure="ignore")
@@ -230,7 +230,7 @@ def test_the_older_spectral_norm_is_named_until_it_settles():
 def test_the_trial_call_leaves_a_modules_buffers_in_their_dtype():
     torch.manual_seed(0)
     net = network(nn.utils.parametrizations.spectral_norm(nn.Linear(4, 4)))
-    inspect(pulled(net))
+    trace(pulled(net))
     assert {buffer.dtype for buffer in net.buffers()} == {torch.float64}
 
 

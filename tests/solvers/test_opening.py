@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import torchgnep as tg
 from tests.small_games import close, slopes
+from torchgnep.jacobian.linearization import Linearizer
 from torchgnep.problem.conditions import Conditions
-from torchgnep.problem.linearization import Linearizer
 from torchgnep.problem.problem import Problem
 
 SIZE, ROWS, BATCH = 20, 6, 16

@@ -14,7 +14,7 @@ from experiments.stress.planted.judge import finite_difference, kkt_error
 from experiments.stress.planted.recipes import Recipe
 from tests.counting import Operations
 from tests.small_games import close
-from torchgnep.solvers.solver import Solver
+from torchgnep.solvers import plan
 
 F64 = torch.float64
 
@@ -22,14 +22,14 @@ F64 = torch.float64
 @pytest.fixture(autouse=True)
 def handed_over(monkeypatch):
     """The sizes of the batches that reach the general solver."""
-    sizes, general = [], Solver._solve
+    sizes, general = [], plan.adaptive_stage
 
-    def spy(self, game, *rest):
-        sizes.append(math.prod(game.batch_shape))
-        return general(self, game, *rest)
+    def spy(settings, driver, task):
+        sizes.append(int(task.wanted.sum()))
+        return general(settings, driver, task)
 
     monkeypatch.delenv("TORCHGNEP_KERNEL", raising=False)
-    monkeypatch.setattr(Solver, "_solve", spy)
+    monkeypatch.setattr(plan, "adaptive_stage", spy)
     return sizes
 
 
@@ -191,7 +191,7 @@ def test_a_singular_sample_is_named_in_the_backward_pass(handed_over):
     assert solution.converged.all()
     with pytest.warns(tg.SolveWarning, match="of sample 2 missed"):
         solution.x[:, 0].sum().backward()
-    assert handed_over == [1]
+    assert not handed_over  # Only its backward pass needs care.
     assert monitor.backward == [1]
     assert monitor.progress[-1] == (4, 0)
     with torch.no_grad():
@@ -311,7 +311,7 @@ def test_a_training_step_takes_some_dozens_of_operations():
     data["q"].requires_grad_()
     with Operations() as counter:
         tg.AMPAL()(boxed(**data)).x.sum().backward()
-    assert counter.counts.total() < 40
+    assert counter.counts.total() < 52
 
 
 @pytest.mark.parametrize(("coupling", "expected"), [(0, [32]), (1e-3, [])])

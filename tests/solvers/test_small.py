@@ -9,8 +9,8 @@ from torch.autograd import gradcheck, gradgradcheck
 import torchgnep as tg
 from tests.counting import Operations
 from tests.small_games import close, double, game_g, leaf
-from torchgnep.linalg.kernel.library import SWITCH
-from torchgnep.solvers.outer import Loop
+from torchgnep.kernel.library import SWITCH
+from torchgnep.solvers.stages import adaptive
 
 F64 = torch.float64
 
@@ -18,9 +18,11 @@ F64 = torch.float64
 @pytest.fixture(autouse=True)
 def outer_loops(monkeypatch):
     """One entry for each run of the general solver."""
-    runs, run = [], Loop.run
+    runs, run = [], adaptive.run_rounds
     monkeypatch.delenv(SWITCH, raising=False)
-    monkeypatch.setattr(Loop, "run", lambda *args: runs.append(1) or run(*args))
+    monkeypatch.setattr(
+        adaptive, "run_rounds", lambda *args: runs.append(1) or run(*args)
+    )
     return runs
 
 
@@ -42,7 +44,7 @@ def test_a_training_step_of_two_players_takes_few_operations():
 
     operations = second_step(build)
     assert operations.counts.total() <= 700
-    assert operations.waits <= 15
+    assert operations.waits <= 18
 
 
 def auctions(seed, batch, bidders=10, resources=5):

@@ -9,12 +9,11 @@ from torch import Tensor
 from torchgnep.model.cones import _Cone
 from torchgnep.model.constraints import FunctionConstraint
 from torchgnep.model.data import like
-from torchgnep.model.domains import Box, Domain, _LastAxisSet
+from torchgnep.model.domains import Box, Domain, _LastAxisSet, is_built_in
 from torchgnep.model.game import Game, QuadraticGame
 from torchgnep.model.layout import Layout
 from torchgnep.model.players import Callback
 from torchgnep.model.profile import Profile
-from torchgnep.problem.inspection import is_built_in
 
 
 def copies(game: Game, count: int, template: Tensor) -> Game:

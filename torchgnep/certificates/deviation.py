@@ -10,17 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgnep.callbacks.points import noise
 from torchgnep.certificates.feasible_set import FeasibleSet
 from torchgnep.certificates.members import Function, Members
 from torchgnep.linalg.batched import largest
 from torchgnep.model.game import Game
 from torchgnep.model.players import Population
 from torchgnep.model.status import SolveWarning, name_samples
-from torchgnep.problem.derivatives import tracked
-from torchgnep.problem.inspection import noise
 from torchgnep.problem.precision import TOLERANCE
 from torchgnep.problem.problem import Problem
+from torchgnep.reductions.masks import without_the_absent
 from torchgnep.solvers.modules import AMPAL
+from torchgnep.structure.derivatives import tracked
 
 # Gauss-Legendre nodes along a deviation: exact for costs of degree 64.
 _NODES = 32
@@ -122,7 +123,7 @@ class Deviation:
         if not self._problem.batch:
             return Best(zeros, self.point, zeros.bool())
         game = self._game(objective, margin)
-        own = Problem(game)
+        own = Problem(without_the_absent(game))
         solver = AMPAL(max_iterations=max_iterations, on_failure="ignore")
         gain = partial(self._gain, objective)
         best_gain, best_point = zeros, self.point

@@ -17,8 +17,8 @@ from torchgnep.model.game import Game
 from torchgnep.model.layout import listed
 from torchgnep.model.solution import Residuals, Solution
 from torchgnep.problem.problem import Problem
-from torchgnep.problem.shares import condensed, of_all_owners, set_shares, stated_shape
-from torchgnep.solvers.start import Point
+from torchgnep.problem.shares import condensed, of_all_owners, stated_shape
+from torchgnep.problem.start import Point
 from torchgnep.solvers.textbook.checks import check_count, check_number
 
 Multipliers = Mapping[str, Data] | None
@@ -54,8 +54,8 @@ def kkt_residuals(
             inequality, a negative one counts as 0. A soft constraint that is violated
             counts as met if its multiplier is the full price.
     """
-    with examined(game) as problem:
-        z = _with_multipliers(problem, point, multipliers)
+    with examined(game, point) as problem:
+        problem, z = _with_multipliers(problem, point, multipliers)
         return _residuals(problem, absolute_residuals(problem, z, problem.operator(z)))
 
 
@@ -79,8 +79,8 @@ def epsilon_kkt(
     """
     if radius is not None:
         check_number("radius", radius, above=0)
-    with examined(game) as problem:
-        z = _with_multipliers(problem, point, multipliers)
+    with examined(game, point) as problem:
+        problem, z = _with_multipliers(problem, point, multipliers)
         x, lam = problem.split(z)
         slope, slack = problem.split(problem.operator(z))
         slack = -problem.rows.unpaid(-slack, lam)
@@ -102,7 +102,7 @@ def epsilon_solution(
     regret is; the arguments and the warning are those of ``verify``.
     """
     check_count("starts", starts, least=1)
-    with examined(game) as problem:
+    with examined(game, point) as problem:
         x = whole_point(problem, point)
         feasibility = _feasibility(
             problem, x, problem.rows.hard(problem.rows.values(x))
@@ -131,8 +131,10 @@ def _residuals(problem: Problem, table: Tensor) -> Residuals:
     return Residuals(*table.reshape(*problem.layout.batch_shape, 3).unbind(-1))
 
 
-def _with_multipliers(problem: Problem, point: Point, given: Multipliers) -> Tensor:
-    """Return z, (B, n + m), and leave any players' own shares in the problem."""
+def _with_multipliers(
+    problem: Problem, point: Point, given: Multipliers
+) -> tuple[Problem, Tensor]:
+    """Return the problem with any players' own shares, and z, (B, n + m)."""
     x, rows = whole_point(problem, point), problem.rows.layout
     if given is None:
         given = point.multipliers if isinstance(point, Solution) else {}
@@ -143,7 +145,7 @@ def _with_multipliers(problem: Problem, point: Point, given: Multipliers) -> Ten
             "for each; or use verify, which needs none."
         )
     if not problem.m:
-        return x
+        return problem, x
     parts, shares = {}, {}
     for name in rows.shapes:
         value = as_data(given[name], f"The multiplier of {name!r}")
@@ -159,8 +161,9 @@ def _with_multipliers(problem: Problem, point: Point, given: Multipliers) -> Ten
             each = of_all_owners(problem, name, parts[name])
             each = each if constraint._is_equality else each.clamp(min=0)
             parts[name], shares[name] = condensed(each)
-    set_shares(problem, shares)
-    return problem.join(x, problem.rows.clamp(rows.join(parts)))
+    return problem.with_shares(shares), problem.join(
+        x, problem.rows.clamp(rows.join(parts))
+    )
 
 
 def _largest_norm(problem: Problem, rows: Tensor) -> Tensor:

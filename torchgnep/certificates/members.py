@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgnep.problem.derivatives import GraphJacobian
-from torchgnep.problem.inspection import noise
+from torchgnep.callbacks.points import noise
+from torchgnep.structure.derivatives import GraphJacobian
 
 Function = Callable[[Tensor], Tensor]
 

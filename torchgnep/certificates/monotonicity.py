@@ -10,10 +10,10 @@ from torch import Tensor
 from torchgnep.certificates.inputs import examined, whole_point
 from torchgnep.linalg.batched import dot, largest, length
 from torchgnep.model.game import Game
-from torchgnep.problem.derivatives import GraphJacobian, tracked
 from torchgnep.problem.problem import Problem
-from torchgnep.solvers.start import Point
+from torchgnep.problem.start import Point
 from torchgnep.solvers.textbook.checks import check_count, check_number
+from torchgnep.structure.derivatives import GraphJacobian, tracked
 
 _LANCZOS_STEPS = 30
 _CENTER_POINTS = 16

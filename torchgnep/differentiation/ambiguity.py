@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 
 from torchgnep.differentiation.face import Face
+from torchgnep.jacobian.linearization import Linearization
 from torchgnep.linalg.batched import largest
 from torchgnep.linalg.scaling import Scaling
 from torchgnep.linalg.systems import System
 from torchgnep.problem.conditions import Conditions
-from torchgnep.problem.derivatives import lacks_derivative
-from torchgnep.problem.linearization import Linearization
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.shares import is_contested
+from torchgnep.structure.derivatives import lacks_derivative
 
 # Rows are dependent if their matrix is regular by less than this.
 _RIDGE = {torch.float64: 1e-9, torch.float32: 3e-6}
@@ -29,14 +29,14 @@ _MATTERS = {torch.float64: 1e-5, torch.float32: 3e-3}
 
 
 def chosen_by_start(
-    problem: Problem, z: Tensor, solved: Tensor
+    problem: Problem, z: Tensor, solved: Tensor, samples: Tensor | None
 ) -> list[tuple[Tensor, str]]:
-    """Return the samples, (B, 1), that the start has picked from a continuum, and why.
+    """Return those ``samples``, (B, 1), that lie on a continuum, and the doubt.
 
     Their gradient holds the players' shares of each multiplier fixed, but the shares
     were fitted to the data too.
     """
-    if (samples := problem.game._follows_start) is None:
+    if samples is None or not samples.any():
         return []
     samples = samples & solved & is_contested(problem, z)
     reason = (

@@ -3,14 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchgnep.differentiation.ambiguity import chosen_by_start
 from torchgnep.differentiation.base import Differentiation, Equilibrium, Report
-from torchgnep.differentiation.graph import with_graph_of, without_saved_nans
+from torchgnep.differentiation.graph import with_graph_of, without_nans
 from torchgnep.differentiation.smoothness import smooth_point
 from torchgnep.differentiation.watch import watch
-from torchgnep.problem.derivatives import next_node_number
-from torchgnep.problem.linear_model import LinearModel
-from torchgnep.problem.linearization import Linearizer
+from torchgnep.jacobian.linear_model import LinearModel
+from torchgnep.jacobian.linearization import Linearizer
 from torchgnep.problem.measurement import measure
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.scale import Scale
@@ -21,50 +19,47 @@ def attach(
     linearizer: Linearizer,
     z: Tensor,
     solved: Tensor,
-    scale: Scale | None,
     report: Report,
+    doubts: list[tuple[Tensor, str]],
+    scale: Scale | None = None,
     model: LinearModel | None = None,
 ) -> Tensor:
     """Return ``z``, (B, n + m), with its derivatives; they are zero where not solved.
 
     Any ``scale`` gives the same derivatives, but a good one gives them sooner. So does
-    ``model``, the linear model at ``z``. It is given only if all are solved.
+    ``model``, the linear model at ``z``. The ``doubts`` are samples, (B, 1), and
+    why their gradient may be wrong.
     """
     problem = linearizer.conditions.problem
     if not problem.batch:  # Nothing to solve, but backward() must find the data.
         point = z.detach().requires_grad_()
         return problem.project(problem.operator(point), torch.ones_like(z))
-    if problem.gradient_fault:
-        if problem.has_learned_data:
-            raise ValueError(problem.gradient_fault)
-        return z
-    doubts: list[tuple[Tensor, str]] = []
-    all_solved, point = model is not None or bool(solved.all()), z
+    all_solved, point = bool(solved.all()), z
     with torch.no_grad():
-        if model is not None and not (method._is_exact and _is_smooth(model)):
+        if model is not None and not (
+            all_solved and method._is_exact and _is_smooth(problem, model)
+        ):
             model = scale = None
         if model is None:
             point = z if all_solved else z.where(solved, _harmless_point(problem))
             scale = _scale(method, linearizer, point, scale if all_solved else None)
             if problem.has_learned_data:
-                point, doubts = smooth_point(problem, point, scale, solved)
+                point, more = smooth_point(problem, point, scale, solved)
+                doubts = more + doubts
     assert scale is not None
-    first = next_node_number() if model is None else model.first_node
-    with without_saved_nans(not all_solved):
+    with without_nans(not all_solved):
         found = method._attach(
             Equilibrium(linearizer, scale, point, solved, report, model)
         )
     if found is None:
         return z
     source, leaf = found
-    doubts += chosen_by_start(problem, z, solved)
     if not problem.is_affine or problem.region.custom or doubts:
-        watch(source, leaf, first, doubts, report)
+        watch(source, leaf, problem.trace.learned, doubts, report)
     return with_graph_of(z, source, solved, method._order)
 
 
-def _is_smooth(model: LinearModel) -> bool:
-    problem = model.conditions.problem
+def _is_smooth(problem: Problem, model: LinearModel) -> bool:
     return not problem.has_learned_data or (
         model.has_finite_slopes and not problem.kinks
     )

@@ -6,8 +6,8 @@ from typing import Protocol
 
 from torch import Tensor
 
-from torchgnep.problem.linear_model import LinearModel
-from torchgnep.problem.linearization import Linearizer
+from torchgnep.jacobian.linear_model import LinearModel
+from torchgnep.jacobian.linearization import Linearizer
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.scale import Scale
 

@@ -10,36 +10,30 @@ import torch
 from torch import Tensor
 
 from torchgnep.differentiation.base import Report
-from torchgnep.differentiation.graph import _Tripwire, is_vmapped
-from torchgnep.linalg.kernel import Inequalities, Proposal
+from torchgnep.differentiation.graph import _Tripwire, check_usable
+from torchgnep.kernel import Inequalities, Proposal
+from torchgnep.problem.dense_form import DenseForm
 from torchgnep.problem.precision import TOLERANCE
-from torchgnep.problem.settings import plain_numerics
+from torchgnep.pytorch.private import version
+from torchgnep.pytorch.settings import plain_numerics
 
 Gradient = Tensor | None
 
 
-def learned(data: Inequalities) -> list[Tensor]:
-    """Return the tensors of ``data`` that need a gradient now."""
-    if not torch.is_grad_enabled():
-        return []
-    return [v for v in data if isinstance(v, Tensor) and v.requires_grad]
-
-
-def attach_dense(
-    data: Inequalities, found: Proposal, report: Report
-) -> tuple[Tensor, Tensor]:
-    """Return x and y with their first derivatives, which are 0 unless ``regular``."""
-    inverse = _Inverse(data, found, report)
+def attach_dense(form: DenseForm, found: Proposal, z: Tensor, report: Report) -> Tensor:
+    """Return ``z`` with its first derivatives, which are 0 unless ``found.regular``."""
+    data = form.data
     inputs = data.M, data.q, data.lower, data.upper, data.A, data.b
-    results: tuple[Tensor, Tensor] = _Solution.apply(inverse, *inputs)
-    return results
+    result: Tensor = _Solution.apply(_Inverse(form, found, report), z, *inputs)
+    return result
 
 
 class _Inverse:
     """Solves with ``-K.T`` or ``-K`` at the solution, and reports how that went."""
 
-    def __init__(self, data: Inequalities, found: Proposal, report: Report) -> None:
-        self.data, self.found, self._report = data, found, report
+    def __init__(self, form: DenseForm, found: Proposal, report: Report) -> None:
+        self.form, self.found, self._report = form, found, report
+        self.data = data = form.data
         self._versions = self._current_versions()
         # Now, since q may be changed in place before the backward pass.
         bounds = data.lower, data.upper
@@ -48,56 +42,42 @@ class _Inverse:
 
     def _current_versions(self) -> tuple[int, int]:
         M, A = self.data.M, self.data.A
-        return M._version, 0 if A is None else A._version
+        return version(M), 0 if A is None else version(A)
 
     def __call__(
-        self, of_x: Gradient, of_y: Gradient, transpose: bool
+        self, of_x: Tensor, of_y: Tensor, transpose: bool
     ) -> tuple[Tensor, Tensor]:
-        self._check_usable([v for v in (of_x, of_y) if v is not None])
+        check_usable([of_x, of_y], self._current_versions() == self._versions)
         data, found = self.data, self.found
         if not transpose:
             # K is the transpose for M.T, but for the signs of the constraints.
-            data, of_y = data._replace(M=data.M.mT), None if of_y is None else -of_y
-        x, y, residual = data.adjoint(
-            found.free,
-            found.scale,
-            0.0 if of_x is None else of_x,
-            0.0 if of_y is None else of_y,
-        )
+            data, of_y = data._replace(M=data.M.mT), -of_y
+        x, y, residual = data.adjoint(found.free, found.scale, of_x, of_y)
         self._report.solved(residual, residual > TOLERANCE[x.dtype])
         return x, y if transpose else y.neg_()
 
-    def _check_usable(self, gradients: list[Tensor]) -> None:
-        if any(map(is_vmapped, gradients)):
-            raise RuntimeError(
-                "The backward pass of a solve cannot be vmapped. Pass vectorize=False, "
-                "or is_grads_batched=False."
-            )
-        if self._current_versions() != self._versions:
-            raise RuntimeError(
-                "A matrix of the game was modified by an inplace operation after the "
-                "solve. Call backward() before the optimizer's step."
-            )
-
 
 class _Solution(torch.autograd.Function):
-    """From M, q, the bounds, A and b to x and y."""
+    """From M, q, the bounds, A and b to z."""
 
     @staticmethod
-    def forward(ctx: Any, inverse: _Inverse, *_: object) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, inverse: _Inverse, z: Tensor, *_: object) -> Tensor:
         ctx.inverse = inverse
-        ctx.set_materialize_grads(False)
-        # Copies, since the user may change a solution in place.
-        return inverse.found.x.clone(), inverse.found.y.clone()
+        return z.clone()  # The user may change a solution in place.
 
     @staticmethod
-    def backward(ctx: Any, of_x: Gradient, of_y: Gradient) -> tuple[Gradient, ...]:
-        inverse, needs = ctx.inverse, ctx.needs_input_grad[1:]
+    def backward(ctx: Any, of_z: Tensor) -> tuple[Gradient, ...]:
+        inverse, needs = ctx.inverse, ctx.needs_input_grad[2:]
         data, found = inverse.data, inverse.found
+        if sets := len(inverse.form.sets):  # Their multipliers are not part of z.
+            of_z = torch.nn.functional.pad(of_z, (0, sets))
+        of_x, of_y = of_z.tensor_split([found.x.shape[1]], 1)
         if torch.is_grad_enabled():
             # What follows is linear in the gradient, and has no derivative in the data.
-            zero = sum(_Tripwire.apply(tensor, 0).sum() for tensor in learned(data))
-            of_x = (torch.zeros_like(found.x) if of_x is None else of_x) + zero
+            zero = sum(
+                _Tripwire.apply(tensor, 0).sum() for tensor in inverse.form.learned
+            )
+            of_x = of_x + zero
             q, b = _Solve.apply(inverse, of_x, of_y, True)
         else:
             q, b = inverse(of_x, of_y, True)
@@ -112,7 +92,7 @@ class _Solution(torch.autograd.Function):
                     A = _outer(found.y, q, data.A) - _outer(b, found.x, data.A)
         # Autograd sums those of shared vectors over the batch.
         gradients = zip((M, q, lower, upper, A, b), needs, strict=True)
-        return None, *[gradient if need else None for gradient, need in gradients]
+        return None, None, *[gradient if need else None for gradient, need in gradients]
 
 
 class _Solve(torch.autograd.Function):
@@ -120,7 +100,7 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, inverse: _Inverse, of_x: Gradient, of_y: Gradient, transpose: bool
+        ctx: Any, inverse: _Inverse, of_x: Tensor, of_y: Tensor, transpose: bool
     ) -> tuple[Tensor, Tensor]:
         ctx.inverse, ctx.transpose = inverse, transpose
         return inverse(of_x, of_y, transpose)
@@ -147,11 +127,11 @@ def _force(data: Inequalities, found: Proposal) -> Tensor:
 
 
 def _of_bounds(
-    inverse: _Inverse, of_x: Gradient, of_q: Tensor, of_b: Tensor
+    inverse: _Inverse, of_x: Tensor, of_q: Tensor, of_b: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return the gradients of the bounds: a variable that one holds moves with it."""
     data, found, is_upper = inverse.data, inverse.found, inverse.is_pushed_up
-    gradient = _times(of_q, data.M) + (0 if of_x is None else of_x)
+    gradient = _times(of_q, data.M) + of_x
     if data.A is not None:
         gradient = gradient - _times(of_b, data.A)
     is_held = ~found.free[:, : gradient.shape[1]] & found.regular[:, None]

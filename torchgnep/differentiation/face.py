@@ -5,10 +5,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchgnep.jacobian.linearization import Linearization
 from torchgnep.linalg.batched import largest
 from torchgnep.linalg.scaling import Scaling
 from torchgnep.problem.conditions import Conditions
-from torchgnep.problem.linearization import Linearization
 from torchgnep.problem.precision import TOLERANCE, negligible
 from torchgnep.problem.split_rows import SplitRows
 

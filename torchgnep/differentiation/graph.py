@@ -1,11 +1,16 @@
 """Autograd plumbing that both kinds of gradient share."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from torchgnep.pytorch import private
+from torchgnep.pytorch.graph import leaves_in, walk
+from torchgnep.pytorch.private import is_vmapped
+from torchgnep.pytorch.rewrite import Arguments, Function, Options, Rewrite, map_tensors
 
 ORDER_TOO_HIGH = (
     "A derivative of higher order than the solver provides was taken through an "
@@ -14,31 +19,31 @@ ORDER_TOO_HIGH = (
 )
 
 
+# The entrywise operations that make NaN or infinity of finite numbers.
+_SINGULAR = frozenset(
+    {"div", "divide", "true_divide", "__rdiv__", "__rtruediv__", "reciprocal", "exp"}
+    | {"pow", "__pow__", "__rpow__", "sqrt", "rsqrt", "asin", "acos", "atanh"}
+    | {"log", "log1p", "log2", "log10", "logit", "xlogy"}
+)
+
+
 def has_other_leaves(outputs: list[Tensor], own: Tensor) -> bool:
     """Tell whether any output needs a gradient for a leaf other than ``own``."""
-    return any(leaf is not own for leaf in leaves_of(outputs))
+    return any(leaf is not own for leaf in leaves_in(walk(outputs)))
 
 
-def leaves_of(outputs: list[Tensor]) -> Iterator[Tensor]:
-    """Yield each leaf of the graph of ``outputs`` that needs a gradient."""
-    pending: list[Any] = [o.grad_fn for o in outputs if o.grad_fn is not None]
-    seen = set(pending)
-    while pending:
-        node = pending.pop()
-        if hasattr(node, "variable"):
-            yield node.variable
-        for child, _ in node.next_functions:
-            if child is not None and child not in seen:
-                seen.add(child)
-                pending.append(child)
-
-
-def is_vmapped(tensor: Tensor) -> bool:
-    """Tell whether ``tensor`` has a hidden axis, so that no code may branch on it."""
-    functorch = torch._C._functorch
-    return functorch.is_legacy_batchedtensor(tensor) or functorch.is_batchedtensor(
-        tensor
-    )
+def check_usable(gradients: list[Tensor | None], is_unchanged: bool) -> None:
+    """Refuse a backward solve for these ``gradients``, or with changed matrices."""
+    if any(v is not None and is_vmapped(v) for v in gradients):
+        raise RuntimeError(
+            "The backward pass of a solve cannot be vmapped. Pass vectorize=False, "
+            "or is_grads_batched=False."
+        )
+    if not is_unchanged:
+        raise RuntimeError(
+            "A matrix of the game was modified by an inplace operation after the "
+            "solve. Call backward() before the optimizer's step."
+        )
 
 
 def with_graph_of(value: Tensor, source: Tensor, solved: Tensor, order: int) -> Tensor:
@@ -90,15 +95,29 @@ class _Tripwire(torch.autograd.Function):
 
 
 @contextmanager
-def without_saved_nans(active: bool) -> Iterator[None]:
-    """Record graphs whose saved tensors have their NaNs and infinities replaced.
+def without_nans(active: bool) -> Iterator[None]:
+    """Record graphs through which no NaN or infinity passes backward.
 
-    A failed sample gets a zero gradient, but zero times its NaN data would still
-    poison the gradient of a tensor that all samples share.
+    A failed sample gets a zero gradient, but zero times its NaN would still poison the
+    gradient of a tensor that all samples share.
     """
     hooks = torch.autograd.graph.saved_tensors_hooks(_pack, _unpack)
-    with hooks if active else nullcontext():
+    with ExitStack() as stack:
+        if active:
+            stack.enter_context(hooks)
+            stack.enter_context(Rewrite(operations=_without_poles))
         yield
+
+
+def _without_poles(name: str, func: Function, args: Arguments, given: Options) -> Any:
+    """Give an entrywise operation no slope where its result is not finite."""
+    result = func(*args, **given)
+    if name not in _SINGULAR or not result.requires_grad or is_vmapped(result):
+        return result
+    if (is_finite := result.isfinite()).all():
+        return result
+    harmless = map_tensors(lambda operand: operand.where(is_finite, 0.5), args)
+    return func(*harmless, **given).where(is_finite, result.detach())
 
 
 def _pack(tensor: Tensor) -> tuple[Tensor, int]:
@@ -106,16 +125,19 @@ def _pack(tensor: Tensor) -> tuple[Tensor, int]:
     if tensor.layout == torch.strided and not tensor.isfinite().all():
         huge = torch.finfo(tensor.dtype).max ** 0.25
         tensor = tensor.nan_to_num(1, huge, -huge)
-    return tensor, tensor._version
+    return tensor, private.version(tensor)
 
 
 def _unpack(packed: tuple[Tensor, int]) -> Tensor:
     tensor, version = packed
-    if tensor._version != version:  # Under hooks, PyTorch leaves this check to us.
+    if (
+        private.version(tensor) != version
+    ):  # Under hooks, PyTorch leaves this check to us.
         raise RuntimeError(
             "one of the variables needed for gradient computation has been modified by "
             f"an inplace operation: a tensor of shape {tuple(tensor.shape)} is at "
-            f"version {tensor._version}; expected version {version}. Call backward() "
+            f"version {private.version(tensor)}; expected version {version}. "
+            "Call backward() "
             "before the optimizer's step."
         )
     return tensor

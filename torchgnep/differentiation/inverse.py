@@ -8,15 +8,15 @@ from torch import Tensor
 from torchgnep.differentiation.ambiguity import is_ambiguous
 from torchgnep.differentiation.base import Equilibrium
 from torchgnep.differentiation.face import WEAK, Face
-from torchgnep.differentiation.graph import is_vmapped
+from torchgnep.differentiation.graph import check_usable
+from torchgnep.jacobian.linearization import Linearization
+from torchgnep.kernel import Proposal
 from torchgnep.linalg.batched import largest
-from torchgnep.linalg.kernel import Proposal
 from torchgnep.linalg.krylov import Effort
 from torchgnep.linalg.scaling import Scaling
 from torchgnep.linalg.systems import Answer, FactoredSystem, PatchedSystem, System
-from torchgnep.problem.linearization import Linearization
 from torchgnep.problem.precision import TOLERANCE
-from torchgnep.problem.settings import plain_numerics
+from torchgnep.pytorch.settings import plain_numerics
 
 # The relative residual that a solve may leave.
 _TOLERANCE = {torch.float64: 1e-8, torch.float32: 1e-3}
@@ -155,7 +155,7 @@ class Inverse:
 
     def __call__(self, rhs: Tensor, transpose: bool) -> Tensor:
         """Return ``inverse(K) @ rhs``, or with the transpose, (B, N)."""
-        self._check_usable(rhs)
+        check_usable([rhs], self._problem.data_versions() == self._versions)
         if transpose and (y := self._by_kernel(rhs)) is not None:
             return y
         with plain_numerics():
@@ -275,15 +275,3 @@ class Inverse:
             self._with_ridge,
             y,
         )
-
-    def _check_usable(self, rhs: Tensor) -> None:
-        if is_vmapped(rhs):
-            raise RuntimeError(
-                "The backward pass of a solve cannot be vmapped. Pass vectorize=False, "
-                "or is_grads_batched=False."
-            )
-        if self._problem.data_versions() != self._versions:
-            raise RuntimeError(
-                "A matrix of the game was modified by an inplace operation after the "
-                "solve. Call backward() before the optimizer's step."
-            )

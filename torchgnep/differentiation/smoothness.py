@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchgnep.linalg.batched import largest
 from torchgnep.model.layout import listed
-from torchgnep.problem.derivatives import GraphJacobian, lacks_derivative
 from torchgnep.problem.precision import TOLERANCE
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.scale import Scale
+from torchgnep.structure.derivatives import GraphJacobian, lacks_derivative
 
 # A jump is told from a slope by two moves, of which one is this many times as long.
 _LONGER = 64.0

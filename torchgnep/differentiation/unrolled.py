@@ -8,7 +8,7 @@ from torch import Tensor
 from torchgnep.differentiation.base import Differentiation, Equilibrium
 from torchgnep.differentiation.graph import has_other_leaves
 from torchgnep.linalg.batched import length
-from torchgnep.problem.derivatives import GraphJacobian
+from torchgnep.structure.derivatives import GraphJacobian
 
 _POWER_STEPS = 8
 

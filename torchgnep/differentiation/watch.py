@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchgnep.differentiation.base import Report
-from torchgnep.differentiation.graph import is_vmapped
+from torchgnep.pytorch.graph import walk
+from torchgnep.pytorch.private import is_vmapped
 
 _NOT_FINITE = (
     "it is not finite, since autograd gives a callback no finite derivative in its "
@@ -21,7 +22,7 @@ _NOT_FINITE = (
 def watch(
     source: Tensor,
     leaf: Tensor,
-    first: int,
+    data: list[Tensor],
     doubts: list[tuple[Tensor, str]],
     report: Report,
 ) -> None:
@@ -30,7 +31,7 @@ def watch(
     Args:
         source: The solution with its graph.
         leaf: The point's own leaf in that graph, whose gradient nobody reads.
-        first: The number of the graph's first node. Older ones are the user's.
+        data: The user's tensors, at which that graph ends.
         doubts: The samples, (B, 1), whose gradient may be wrong, and why.
         report: Whom to tell.
     """
@@ -52,7 +53,7 @@ def watch(
             report.doubt(None, _NOT_FINITE)
 
     source.register_hook(begin)
-    for node, places in _exits(source, leaf, first):
+    for node, places in _exits(source, leaf, data):
         node.register_hook(partial(check, places))
 
 
@@ -63,19 +64,15 @@ def _is_finite(gradient: Tensor | None) -> bool:
     return math.isfinite(total) or bool(gradient.isfinite().all())
 
 
-def _exits(source: Tensor, leaf: Tensor, first: int) -> Iterator[tuple[Any, list[int]]]:
+def _exits(
+    source: Tensor, leaf: Tensor, data: list[Tensor]
+) -> Iterator[tuple[Any, list[int]]]:
     """Yield the nodes that hand gradients to the user's tensors, and where."""
-    pending: list[Any] = [source.grad_fn]
-    seen = set(pending)
-    while pending:
-        node, places = pending.pop(), []
-        for place, (child, _) in enumerate(node.next_functions):
-            if child is None or getattr(child, "variable", None) is leaf:
-                continue
-            if hasattr(child, "variable") or child._sequence_nr() < first:
-                places.append(place)
-            elif child not in seen:
-                seen.add(child)
-                pending.append(child)
-        if places:
+    users = {tensor.grad_fn for tensor in data} - {None}
+
+    def is_exit(child: Any) -> bool:
+        return child in users or getattr(child, "variable", leaf) is not leaf
+
+    for node, edges in walk([source], lambda node: node not in users).items():
+        if places := [k for k, (child, _) in enumerate(edges) if is_exit(child)]:
             yield node, places

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgnep.model.data import Data, array_dtype, as_data, exact, is_sparse
-from torchgnep.model.wrappers import all_samples
+from torchgnep.pytorch.wrappers import all_samples
 
 
 class Argument(NamedTuple):

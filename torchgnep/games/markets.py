@@ -18,7 +18,7 @@ from torchgnep.model.domains import Box, Budget
 from torchgnep.model.game import Game
 from torchgnep.model.players import Population
 from torchgnep.model.profile import Profile
-from torchgnep.model.wrappers import all_samples
+from torchgnep.pytorch.wrappers import all_samples
 
 
 def market(

@@ -10,7 +10,7 @@ from torchgnep.model.domains import Box
 from torchgnep.model.game import Game
 from torchgnep.model.players import Player
 from torchgnep.model.profile import Profile
-from torchgnep.model.wrappers import all_samples
+from torchgnep.pytorch.wrappers import all_samples
 
 
 def kuhn_poker(*, ante: Data = 1.0, bet: Data = 1.0, deal: Data | None = None) -> Game:

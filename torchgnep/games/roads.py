@@ -17,7 +17,7 @@ from torchgnep.model.domains import Box
 from torchgnep.model.game import Game
 from torchgnep.model.players import Player
 from torchgnep.model.profile import Profile
-from torchgnep.model.wrappers import all_samples
+from torchgnep.pytorch.wrappers import all_samples
 
 # The conservation rows go by node number while that adds at most so many empty rows.
 _MOST_EMPTY_ROWS = 100_000

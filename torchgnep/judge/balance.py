@@ -22,6 +22,8 @@ _PROBES = 8
 _ROUNDING = 4.0
 # Multipliers that cancel each other may loosen the test by at most this factor.
 _MAX_CANCELLATION = 100.0
+# So may an offset that all entries of a simplex have in common.
+_MAX_OFFSET = 30.0
 
 
 @dataclass
@@ -51,6 +53,7 @@ def first_order(terms: Terms, tol: float, wanted: Tensor) -> Balance:
     eps = torch.finfo(problem.template.dtype).eps
     own = pulls = dust = torch.zeros_like(x)
     rows = row_dust = torch.zeros_like(multipliers)
+    spread = terms.spread_in_simplices()
     for probe in range(2 if problem.is_affine else _PROBES):
         own, rows = map(torch.maximum, (own, rows), terms.of_variables(x, probe))
         if problem.m:
@@ -67,6 +70,9 @@ def first_order(terms: Terms, tol: float, wanted: Tensor) -> Balance:
         most = tol * size.amax(-1, keepdim=True)
         allowed = tol * size + torch.minimum(tol * pulls + dust, most)
         allowed += torch.minimum(_ROUNDING * eps * pulls, _MAX_CANCELLATION * most)
+        if spread is not None:  # What a simplex absorbs may only add rounding error.
+            relevant = _MAX_OFFSET * tol * spread + _ROUNDING * eps * (size + pulls)
+            allowed = torch.minimum(allowed, relevant + dust)
         balance = _weigh(terms, allowed, tol * rows + row_dust, tol)
         if not (wanted & (balance.residuals > tol)).any():
             return balance
@@ -156,7 +162,8 @@ def _with_sets(
     is_tight = sets.is_tight(x, tol)
     prices = prices.clamp_(min=sets.floor).masked_fill_(~is_tight, 0)
     doubt = (least * mass.rsqrt()).masked_fill_((mass == 0) | ~is_tight, 0)
-    spread = A.with_values(A.values.abs()).transposed(doubt + tol * prices.abs())
+    sizes = A.with_values(A.values.abs())
+    spread = sizes.transposed(doubt + tol * prices.abs() * (sets.floor == 0))
     return force + A.transposed(prices), allowed + spread, prices
 
 

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torchgnep.linalg.curvature import negative_direction
 from torchgnep.model.layout import listed
-from torchgnep.problem.derivatives import GraphJacobian, lacks_derivative
 from torchgnep.problem.problem import Problem
+from torchgnep.structure.derivatives import GraphJacobian, lacks_derivative
 
 # With fewer iterations than this, a failure says little about the game.
 _FAIR_TRIAL = 100
@@ -76,6 +76,14 @@ def likely_causes(
             found.append((applies, text))
             failed = failed & ~applies
     return found
+
+
+def conflicting_constraints(problem: Problem, z: Tensor, failed: Tensor) -> list[str]:
+    """Name the hard constraints violated or priced where ``failed``, (B, 1)."""
+    (x, multipliers), rows = problem.split(z), problem.rows
+    is_involved = (rows.violation(rows.values(x)) != 0) | (rows.hard(multipliers) != 0)
+    spans = rows.layout.slices.items()
+    return [name for name, own in spans if (is_involved[:, own] & failed).any()]
 
 
 def _stays_violated(problem: Problem, z: Tensor) -> Tensor:

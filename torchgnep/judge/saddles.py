@@ -8,12 +8,12 @@ is then seen to fall along it.
 import torch
 from torch import Tensor
 
+from torchgnep.jacobian.own_hessian import Owners, OwnHessian, own_costs
 from torchgnep.judge.balance import Balance
 from torchgnep.judge.tangents import OwnRows
 from torchgnep.judge.terms import Terms
 from torchgnep.linalg.curvature import negative_direction
-from torchgnep.problem.derivatives import GraphJacobian
-from torchgnep.problem.own_hessian import Owners, OwnHessian, own_gradients
+from torchgnep.structure.derivatives import GraphJacobian
 
 # Curvature counts as negative below this many tolerances, beside the player's largest.
 _MARGIN = 100.0
@@ -152,7 +152,7 @@ def _descend(
     pull = terms.force - terms.own_force
 
     def force_at(y: Tensor) -> Tensor:
-        force = own_gradients(problem, x.to(template), y.to(template)).to(x)
+        force = own_costs(problem, x.to(template), y.to(template))[1].to(x)
         force = force + pull + bending.hessian.of_rows(y - x)
         if temperature is None:
             return force

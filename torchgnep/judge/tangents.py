@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchgnep.jacobian.own_hessian import Owners
 from torchgnep.judge.balance import Balance
 from torchgnep.judge.terms import Terms
 from torchgnep.linalg import direct
@@ -15,7 +16,6 @@ from torchgnep.linalg.batched import join_data
 from torchgnep.linalg.matrices import SparseMatrix, take
 from torchgnep.linalg.scaling import Scaling
 from torchgnep.linalg.systems import FactoredSystem
-from torchgnep.problem.own_hessian import Owners
 from torchgnep.problem.ownership import as_sparse, copied_for_owners
 from torchgnep.problem.row_groups import with_scaled_columns
 

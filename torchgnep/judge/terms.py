@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torchgnep.linalg.matrices import Matrix
-from torchgnep.problem.derivatives import GraphJacobian, lacks_derivative
 from torchgnep.problem.field import AffineField
 from torchgnep.problem.precision import widest
 from torchgnep.problem.problem import Problem
+from torchgnep.structure.derivatives import GraphJacobian, lacks_derivative
 
 # A secant stands in for a missing derivative over this share of each entry.
 _SECANT = 1e-3
@@ -84,6 +84,20 @@ class Terms:
                 1.0 if group.weights is None else group.weights
             )
         return total
+
+    def spread_in_simplices(self) -> Tensor | None:
+        """Return how far forces and their terms differ within each simplex, (B, n)."""
+        problem, spread = self.problem, self.problem.region.spread_in_simplices
+        if (of_forces := spread(self.own_force)) is None:
+            return None
+        move = (self.x * problem.noise(0)).to(self._x)
+        terms = (
+            self._matrices[0].product(move)
+            if problem.is_affine
+            else self.response(move)
+        )
+        of_terms = spread(terms[:, : problem.n].to(self._dtype))
+        return (of_forces + of_terms).nan_to_num_(torch.inf, torch.inf)  # type: ignore[operator]
 
     def _signs(self, probe: int, size: int) -> Tensor | float:
         if not probe:

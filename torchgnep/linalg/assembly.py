@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchgnep.linalg.batched import join_data
 from torchgnep.linalg.matrices import DenseMatrix, Matrix, Pattern, SparseMatrix, take
+from torchgnep.pytorch.deadline import check_deadline
 
 # Up to this many entries, a matrix is too small for its zeros to matter.
 _TINY = 48**2
@@ -70,13 +71,14 @@ class Assembler:
         if len(layout) != len(self._layout) or not all(
             map(_same, layout, self._layout)
         ):
-            self._layout, self._pattern, self._places = layout, None, {}
+            self._layout, self._pattern, self._places = [], None, {}
             entries = sum(block.matrix.values.shape[1:].numel() for block in blocks)
             if size**2 > _TINY and entries < _SPARSE_SUM * size**2:
                 rows, columns = zip(*map(_entries, blocks), strict=True)
                 self._pattern = Pattern(
                     torch.cat(rows), torch.cat(columns), (size, size)
                 )
+            self._layout = layout
         if self._pattern is None:
             return self._dense(blocks, size)
         return SparseMatrix(self._pattern, join_data(list(map(_values, blocks)), 1))
@@ -118,6 +120,7 @@ def _values(block: Block) -> Tensor:
 
 def _entries(block: Block) -> tuple[Tensor, Tensor]:
     """Return the row and the column in the sum of each of the block's values."""
+    check_deadline()
     matrix = block.matrix
     if isinstance(matrix, SparseMatrix):
         rows, columns = matrix.pattern.rows, matrix.pattern.columns

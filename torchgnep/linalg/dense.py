@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgnep.linalg import kernel
+from torchgnep import kernel
+from torchgnep.kernel.costs import MOST_FACTORED
 from torchgnep.linalg.batched import in_safe_parts, times
 from torchgnep.linalg.factors import (
     PIVOTED_RIDGE,
@@ -15,7 +16,7 @@ from torchgnep.linalg.factors import (
     pivot_scale,
     sign_of_product,
 )
-from torchgnep.linalg.kernel.costs import MOST_FACTORED
+from torchgnep.linalg.kernel_lu import KernelLU
 from torchgnep.linalg.matrices import DenseMatrix, Matrix
 
 # So many entries fit in a core's cache.
@@ -135,7 +136,7 @@ class DenseLU(Factorizer):
             and values.is_cpu
             and kernel.is_enabled()
         ):
-            return kernel.KernelLU.of(values, diagonal, free, scale)
+            return KernelLU.of(values, diagonal, free, scale)
         diagonal = diagonal + values.diagonal(0, 1, 2)
         scale = pivot_scale(scale, diagonal)
         if free is None or free.all():

@@ -9,6 +9,7 @@ from torchgnep.linalg.factors import Factorizer, Factors
 from torchgnep.linalg.matrices import DenseMatrix, Matrix, Pattern
 from torchgnep.linalg.memory import Memory
 from torchgnep.linalg.planning import MOST_ENTRIES, MOST_TIME, STATIC_HANDICAP, plan
+from torchgnep.pytorch.deadline import check_deadline
 
 __all__ = ["Factorizer", "Factors", "choose"]
 
@@ -37,6 +38,7 @@ def choose(matrix: Matrix, batch: int, primal: int) -> Factorizer | None:
     factorizer: Factorizer | None
     is_known, factorizer = _plans.look_up(key)
     if not is_known:
+        check_deadline()
         factorizer = plan(matrix.pattern, batch, primal)
         _plans.put(key, factorizer)
     return factorizer

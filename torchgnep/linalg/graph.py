@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from torchgnep.linalg.sparse import Array
+from torchgnep.pytorch.deadline import check_deadline
 
 # Each round of Luby's method settles most of the nodes that are still open.
 _ROUNDS = 4
@@ -61,6 +62,7 @@ class Graph:
         places = np.arange(1, size + 1)
         rows, columns = np.append(places - 1, rows), np.append(places - 1, columns)
         edges = _incidence(rows, columns, (size, size))
+        check_deadline()
         first = np.unique(rows * size + columns, return_index=True)[1]
         slots = sp.csr_array((1 + first, edges.indices, edges.indptr), edges.shape)
         return cls(slots, places, 1 + len(rows))._with_edges(edges.T.tocsr())
@@ -75,6 +77,7 @@ class Graph:
 
     def look_up(self, rows: Array, columns: Array) -> Array:
         """Return the slots of entries; 0 if there is none, or if a node is -1."""
+        check_deadline()
         rows, columns = np.broadcast_arrays(rows, columns)
         if not rows.size:
             return np.zeros(rows.shape, np.int64)
@@ -96,6 +99,7 @@ class Graph:
         return self.induced(rest)._with_edges(touched.T.tocsr() @ touched), rest
 
     def _with_edges(self, edges: sp.csr_array) -> "Graph":
+        check_deadline()
         edges.sort_indices()
         # The sum's lowest bit marks the edges, and the others keep the old slots.
         slots = 2 * self.slots + edges.astype(np.int64)

@@ -1,5 +1,6 @@
 """Sparse LU by SciPy's SuperLU, in an order that is found once for a pattern."""
 
+import threading
 from dataclasses import dataclass
 from typing import Any
 
@@ -161,9 +162,30 @@ def _factor_one(matrix: sp.csc_array, trial: Array, units: Array) -> Any:
     return _superlu(matrix, _PIVOT_THRESHOLD)
 
 
+class _Factors:
+    """SuperLU's factors, which free their memory only on the thread that made them.
+
+    Another thread hands them back, to be dropped at their maker's next factorisation.
+    """
+
+    _returned = threading.local()
+
+    def __init__(self, lu: Any) -> None:
+        self._lu, self._maker = lu, threading.get_ident()
+        self._home = vars(self._returned).setdefault("factors", [])
+        self._home.clear()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._lu, name)
+
+    def __del__(self) -> None:
+        if threading.get_ident() != self._maker:
+            self._home.append(self._lu)
+
+
 def _superlu(matrix: sp.csc_array, threshold: float) -> Any:
     try:
-        return splu(
+        lu = splu(
             matrix,
             permc_spec="NATURAL",
             diag_pivot_thresh=threshold,
@@ -173,6 +195,7 @@ def _superlu(matrix: sp.csc_array, threshold: float) -> Any:
         )
     except RuntimeError:  # It is singular.
         return None
+    return _Factors(lu)
 
 
 def _to_numpy(values: Tensor) -> Array:

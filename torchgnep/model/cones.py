@@ -18,6 +18,10 @@ class _Cone(Domain):
     """A cone that is its own dual."""
 
     @abstractmethod
+    def _center(self, x: Tensor) -> Tensor:
+        """Return the point shaped as ``x`` whose eigenvalues are all 1."""
+
+    @abstractmethod
     def _smoothed(self, u: Tensor, s: Tensor) -> Tensor:
         """Return ``(u + sqrt(u**2 + 4 s**2)) / 2``; ``s`` is constant on each cone."""
 
@@ -34,6 +38,9 @@ class SecondOrderCone(_Cone):
         norm = square.masked_fill(is_steep, 1).sqrt()
         surface = (1 + height / norm) / 2 * torch.cat([norm, rest], -1)
         return torch.where(is_steep, x.masked_fill(height < 0, 0), surface)
+
+    def _center(self, x: Tensor) -> Tensor:
+        return torch.eye(1, x.shape[-1], dtype=x.dtype, device=x.device)[0].expand_as(x)
 
     def _smoothed(self, u: Tensor, s: Tensor) -> Tensor:
         # Scaled, since fourth powers follow.
@@ -72,6 +79,9 @@ class SemidefiniteCone(_Cone):
     def project(self, x: Tensor) -> Tensor:
         """Return the symmetric part of ``x``, with its negative eigenvalues at 0."""
         return self._smoothed(x, x.new_zeros(1, 1))
+
+    def _center(self, x: Tensor) -> Tensor:
+        return torch.eye(x.shape[-1], dtype=x.dtype, device=x.device).expand_as(x)
 
     def _smoothed(self, u: Tensor, s: Tensor) -> Tensor:
         u, mu = (u + u.mT) / 2, s.square()

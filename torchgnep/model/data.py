@@ -1,6 +1,6 @@
 """Numbers, lists, arrays and tensors as a game's data."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
 from numbers import Integral, Real
 from typing import Any
@@ -9,8 +9,13 @@ import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 Data = Tensor | np.ndarray | float | Sequence[Any]
+
+
+# How each derived tensor was made. Not on the tensor, with which it would be saved.
+_RECIPES = WeakIdKeyDictionary()
 
 
 def as_data(value: Data, role: str) -> Data:
@@ -19,8 +24,8 @@ def as_data(value: Data, role: str) -> Data:
         return value
     if isinstance(value, Real):
         return float(value)
-    if isinstance(value, list | tuple) and (tensors := list(_tensors_in(value))):
-        return _stacked(value, tensors, role)
+    if isinstance(value, list | tuple) and any(True for _ in _tensors_in(value)):
+        return derived(_stacked, _as_tuples(value), role)
     if scipy.sparse.issparse(value):
         return from_scipy(value, role)
     if isinstance(value, Tensor):
@@ -50,11 +55,16 @@ def _tensors_in(value: object) -> Iterator[Tensor]:
             yield from _tensors_in(entry)
 
 
-def _stacked(value: Sequence[Any], tensors: list[Tensor], role: str) -> Data:
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list | tuple) else value
+
+
+def _stacked(value: Sequence[Any], role: str) -> Data:
     """Join nested lists in the dtype and on the device of the tensors among them.
 
     ``torch.as_tensor`` would silently cut those tensors off from autograd.
     """
+    tensors = list(_tensors_in(value))
     floating = [t.dtype for t in tensors if t.is_floating_point()]
     dtype = reduce(torch.promote_types, floating or [torch.float64], torch.float32)
     # As in torch itself, a tensor on the CPU gives way to one on any other device.
@@ -104,6 +114,41 @@ def array_dtype(value: Data) -> np.dtype[Any] | None:
     """
     own = value.dtype if isinstance(value, np.ndarray) else None
     return getattr(value, "_array_dtype", own)
+
+
+def zeroed(value: Data, mask: Tensor) -> Tensor:
+    """Return ``value`` where ``mask`` is true, else 0, with no new say in the dtype."""
+    dtype = array_dtype(value)
+    if not isinstance(value, Tensor):
+        dtype = dtype or np.dtype(np.float32)
+        value = torch.as_tensor(np.asarray(value), dtype=torch.float64, device="cpu")
+    result = value.where(mask.to(value.device), 0)
+    if dtype is not None:
+        vars(result)["_array_dtype"] = dtype
+    return result
+
+
+def derived(make: Callable[..., Data], *sources: Any) -> Data:
+    """Return ``make(*sources)``, as a copy that ``current`` can bring up to date."""
+    result = make(*map(current, sources))
+    if isinstance(result, Tensor) and not any(result is given for given in sources):
+        _RECIPES[result] = make, sources
+    return result
+
+
+def is_derived(value: Any) -> bool:
+    """Tell whether ``value`` was ``derived`` from tensors that may have changed."""
+    # The compiler cannot look into the table, and never compiles a solve.
+    is_tensor = isinstance(value, Tensor) and not torch.compiler.is_compiling()
+    return is_tensor and value in _RECIPES
+
+
+def current(value: Any) -> Any:
+    """Return ``value``, or if it ``is_derived``, the same made from today's sources."""
+    if not is_derived(value):
+        return value
+    make, sources = _RECIPES[value]
+    return make(*map(current, sources))
 
 
 def like(value: Data, other: Tensor) -> Tensor:

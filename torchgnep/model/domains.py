@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import ClassVar
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchgnep.model import projections
 from torchgnep.model.data import Data, as_data, exact, fits, like, shape_of
-from torchgnep.model.wrappers import all_samples
+from torchgnep.pytorch.wrappers import all_samples
 
 
 class Domain(ABC):
@@ -43,9 +43,28 @@ class Domain(ABC):
         """Say why the set cannot hold such a variable, or return ''."""
         return ""
 
+    def _emptiness(self, shape: tuple[int, ...]) -> Iterator[tuple[Tensor, str]]:
+        """Yield masks that broadcast to ``shape``: where the set is empty, and why."""
+        return iter(())
+
     def _batch_shapes(self) -> list[tuple[int, ...]]:
         """Return the batch shapes that the set's data implies for a vector."""
         return []
+
+
+def is_built_in(domain: Domain | None) -> bool:
+    """Tell whether ``domain`` is one of ours, and no subclass of the user's."""
+    return type(domain).__module__.startswith("torchgnep.model.")
+
+
+def is_custom(domain: Domain | None) -> bool:
+    """Tell whether ``domain`` is to be treated as a callback, and not as data."""
+    return domain is not None and not is_built_in(domain)
+
+
+def is_box(domain: Domain | None) -> bool:
+    """Tell whether ``domain`` bounds each variable on its own, or not at all."""
+    return domain is None or type(domain) is Box
 
 
 class Box(Domain):
@@ -60,21 +79,22 @@ class Box(Domain):
         return projections.clip(x, like(self.lower, x), like(self.upper, x))
 
     def _fault(self, batch_shape: tuple[int, ...], shape: tuple[int, ...]) -> str:
+        return _misfit("lower bound", self.lower, batch_shape + shape) or _misfit(
+            "upper bound", self.upper, batch_shape + shape
+        )
+
+    def _emptiness(self, shape: tuple[int, ...]) -> Iterator[tuple[Tensor, str]]:
         low, high = self.lower, self.upper
         if isinstance(low, float) and isinstance(high, float) and low < high:
-            return ""
-        for role, bound in (("lower", self.lower), ("upper", self.upper)):
-            if fault := _misfit(f"{role} bound", bound, batch_shape + shape):
-                return fault
-        lower, upper = exact(self.lower), exact(self.upper)
+            return
+        lower, upper = exact(low), exact(high)
         if lower.device != upper.device:
             lower, upper = lower.cpu(), upper.cpu()
-        if ((lower > upper) | (lower == math.inf) | (upper == -math.inf)).any():
-            return (
-                "is empty: lower > upper somewhere. Swap the bounds, or learn a "
-                "positive width and use Box(lower, lower + width)."
-            )
-        return ""
+        yield (
+            (lower > upper) | (lower == math.inf) | (upper == -math.inf),
+            "is empty: lower > upper somewhere. Swap the bounds, or learn a "
+            "positive width and use Box(lower, lower + width).",
+        )
 
     def _batch_shapes(self) -> list[tuple[int, ...]]:
         return [shape_of(self.lower)[:-1], shape_of(self.upper)[:-1]]
@@ -95,8 +115,7 @@ class _LastAxisSet(Domain):
         return size
 
     def _size_for(self, x: Tensor) -> Tensor:
-        size = like(self._size, x)
-        return size.unsqueeze(-1) if fits(size.shape, x.shape[:-1]) else size
+        return self._by_entry(like(self._size, x), x.shape)
 
     def _arguments(self, x: Tensor) -> dict[str, Tensor]:
         """Return each argument, shaped to broadcast against ``x``."""
@@ -119,16 +138,19 @@ class _LastAxisSet(Domain):
         for name in self._entrywise:
             if fault := _misfit(name, getattr(self, name), batch_shape + shape):
                 return fault
-        return self._emptiness(batch_shape + shape)
-
-    def _emptiness(self, shape: tuple[int, ...]) -> str:
-        """Say why no variable of this whole shape lies in the set, or return ''."""
-        if (exact(self._size) < 0).any():
-            return (
-                f"is empty: its {self._size_name} is negative. Keep it nonnegative, "
-                "with softplus if it is learned."
-            )
         return ""
+
+    def _by_entry(self, of_sets: Tensor, shape: tuple[int, ...]) -> Tensor:
+        """Line up a tensor that is shaped as the size with a variable of ``shape``."""
+        return of_sets.unsqueeze(-1) if fits(of_sets.shape, shape[:-1]) else of_sets
+
+    def _emptiness(self, shape: tuple[int, ...]) -> Iterator[tuple[Tensor, str]]:
+        if not (isinstance(self._size, float) and self._size >= 0):
+            yield (
+                self._by_entry(exact(self._size) < 0, shape),
+                f"is empty: its {self._size_name} is negative. Keep it nonnegative, "
+                "with softplus if it is learned.",
+            )
 
     def _batch_shapes(self) -> list[tuple[int, ...]]:
         shape = shape_of(self._size)
@@ -156,13 +178,19 @@ class _Actions(_LastAxisSet):
         allowed = self._allowed(x)
         return super()._arguments(x) | ({} if allowed is None else {"allowed": allowed})
 
-    def _emptiness(self, shape: tuple[int, ...]) -> str:
+    def _fault(self, batch_shape: tuple[int, ...], shape: tuple[int, ...]) -> str:
+        fault = super()._fault(batch_shape, shape)
+        if fault or self._mask is None:
+            return fault
+        return _misfit("mask", self._mask, batch_shape + shape)
+
+    def _emptiness(self, shape: tuple[int, ...]) -> Iterator[tuple[Tensor, str]]:
         if self._mask is not None:
-            if fault := _misfit("mask", self._mask, shape):
-                return fault
-            if not torch.atleast_1d(exact(self._mask) != 0).any(-1).all():
-                return "is empty: its mask allows no action somewhere. Allow one."
-        return super()._emptiness(shape)
+            yield (
+                ~torch.atleast_1d(exact(self._mask) != 0).any(-1, keepdim=True),
+                "is empty: its mask allows no action somewhere. Allow one.",
+            )
+        yield from super()._emptiness(shape)
 
     def _batch_shapes(self) -> list[tuple[int, ...]]:
         shape = () if self._mask is None else shape_of(self._mask)
@@ -261,13 +289,13 @@ class LogitSimplex(_Actions):
     def _own_cost(self, x: Tensor) -> Tensor:
         return self._size_for(x) * torch.xlogy(x, x)
 
-    def _fault(self, batch_shape: tuple[int, ...], shape: tuple[int, ...]) -> str:
-        if (exact(self.temperature) <= 0).any():
-            return (
-                "needs a positive temperature. Learn its logarithm, or use Simplex() "
-                "for temperature 0."
-            )
-        return super()._fault(batch_shape, shape)
+    def _emptiness(self, shape: tuple[int, ...]) -> Iterator[tuple[Tensor, str]]:
+        yield (
+            self._by_entry(exact(self.temperature) <= 0, shape),
+            "needs a positive temperature. Learn its logarithm, or use Simplex() "
+            "for temperature 0.",
+        )
+        yield from super()._emptiness(shape)
 
 
 def as_mask(value: Data, role: str) -> Data:

@@ -1,7 +1,8 @@
 """Games: players and the constraints between them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Sized
 from functools import partial
+from operator import getitem
 from types import MappingProxyType
 from typing import Self, TypeVar
 
@@ -14,7 +15,9 @@ from torchgnep.model.data import (
     Data,
     as_data,
     as_shape,
+    derived,
     fits,
+    is_derived,
     is_sparse,
     like,
     shape_of,
@@ -28,7 +31,7 @@ from torchgnep.model.network import Network
 from torchgnep.model.players import Player, Population
 from torchgnep.model.profile import Profile
 from torchgnep.model.quadratic import pseudo_gradient
-from torchgnep.model.wrappers import checking_data
+from torchgnep.pytorch.wrappers import checking_data
 
 
 class Game:
@@ -49,9 +52,8 @@ class Game:
     # Games that were pickled without networks or masks find none here.
     _masks: Mapping[str, Tensor] = MappingProxyType({})
     _modules: Mapping[str, FlatModule] = MappingProxyType({})
-    # A solver sets these on its own copy, to choose an equilibrium: see problem.shares.
+    # Where some players' multipliers are shares of one: see problem.shares.
     _shares: Mapping[str, Tensor] = MappingProxyType({})
-    _follows_start: Tensor | None = None
 
     def __init__(
         self,
@@ -106,21 +108,41 @@ class Game:
         return masks
 
     def _check(self) -> None:
-        checked = set()
         for name, player in self.players.items():
             if fault := player._fault():
                 raise ValueError(f"Player {name!r} {fault}")
-            domain, members = player.domain, self.batch_shape + player._members
-            if domain is None or (id(domain), members, player.shape) in checked:
-                continue
-            checked.add((id(domain), members, player.shape))
-            if fault := domain._fault(members, player.shape):
-                kind = type(domain).__name__
-                raise ValueError(f"The {kind} of player {name!r} {fault}")
+        for label, domain, members, shape in self._domains():
+            if fault := domain._fault(members, shape):
+                raise ValueError(f"{label} {fault}")
+        # Where only some samples are empty, those fail alone in a solve.
+        for samples, fault in self._empty_sets():
+            if samples.numel() and samples.flatten().all(0):
+                raise ValueError(fault)
         populations = {name: self._masks.get(name) for name in self._populations}
         for name, constraint in self.constraints.items():
             if fault := constraint._fault(self._layout, populations):
                 raise ValueError(f"Constraint {name!r} {fault}")
+
+    def _domains(
+        self,
+    ) -> Iterator[tuple[str, Domain, tuple[int, ...], tuple[int, ...]]]:
+        """Yield each domain once, with its label, batch axes and own axes."""
+        seen = set()
+        for name, player in self.players.items():
+            domain, members = player.domain, self.batch_shape + player._members
+            if domain is not None and (id(domain), members, player.shape) not in seen:
+                seen.add((id(domain), members, player.shape))
+                label = f"The {type(domain).__name__} of player {name!r}"
+                yield label, domain, members, player.shape
+
+    def _empty_sets(self) -> Iterator[tuple[Tensor, str]]:
+        """Yield the samples, ``batch_shape``, in which a domain is empty, and why."""
+        for label, domain, members, shape in self._domains():
+            for is_empty, fault in domain._emptiness(members + shape):
+                if is_empty.any():
+                    entries = is_empty.expand(members + shape).unsqueeze(-1)
+                    samples = entries.flatten(len(self.batch_shape)).any(-1)
+                    yield samples, f"{label} {fault}"
 
     def _profile(
         self, values: Mapping[str, Tensor], own: Mapping[str, Tensor] | None = None
@@ -151,6 +173,8 @@ class QuadraticGame(Game):
         constraints: As in ``Game``.
     """
 
+    _is_from_costs = False
+
     def __init__(
         self,
         M: Data,
@@ -161,12 +185,7 @@ class QuadraticGame(Game):
     ) -> None:
         self.M = as_data(M, "The matrix M of a QuadraticGame")
         self.q = as_data(q, "The vector q of a QuadraticGame")
-        names = (
-            [*sizes] if isinstance(sizes, Mapping) else [*map(str, range(len(sizes)))]
-        )
-        counts = as_shape(
-            list(sizes.values() if isinstance(sizes, Mapping) else sizes), "sizes"
-        )
+        names, counts = _named_sizes(sizes)
         n = sum(counts)
         if is_sparse(self.M) and len(shape_of(self.M)) > 2:
             raise ValueError(
@@ -212,9 +231,10 @@ class QuadraticGame(Game):
             domain: Likewise.
             constraints: Likewise.
         """
-        counts = list(sizes.values() if isinstance(sizes, Mapping) else sizes)
-        M, q = pseudo_gradient(Q, c, as_shape(counts, "sizes"))
-        return cls(M, q, sizes, domain, constraints)
+        M, q = pseudo_gradient(Q, c, _named_sizes(sizes)[1])
+        game = cls(M, q, sizes, domain, constraints)
+        game._is_from_costs = True
+        return game
 
     def _batch_shape(
         self, domains: list[Domain | None], constraints: Mapping[str, Constraint]
@@ -234,6 +254,19 @@ class QuadraticGame(Game):
                 f"The batch shapes {sorted(set(shapes))} of M, q, the domains and the "
                 "constraints do not broadcast. Give them the same leading dimensions."
             ) from None
+
+
+def _named_sizes(
+    sizes: Sequence[int] | Mapping[str, int],
+) -> tuple[list[str], tuple[int, ...]]:
+    if isinstance(sizes, Mapping):
+        return [*sizes], as_shape([*sizes.values()], "sizes")
+    if not isinstance(sizes, Sized):
+        raise TypeError(
+            f"sizes is {sizes!r}. Pass a list with the number of variables of each "
+            "player, or a dict from their names to those numbers."
+        )
+    return [*map(str, range(len(sizes)))], as_shape([*sizes], "sizes")
 
 
 def _affine_rows(M: Data, q: Data, rows: slice, x: Profile) -> Tensor:
@@ -265,6 +298,8 @@ def _one_domain_each(
     def part(bound: Data, columns: slice) -> Data:
         if not covers_all(bound):
             return bound
+        if is_derived(bound):
+            return derived(getitem, bound, (..., columns))
         if isinstance(bound, Tensor | np.ndarray):
             return bound[..., columns]
         return list(np.asarray(bound)[..., columns].tolist())

@@ -6,9 +6,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgnep.model.data import Data, exact, fits, is_sparse, shape_of, triplets
+from torchgnep.model.data import (
+    Data,
+    array_dtype,
+    derived,
+    exact,
+    fits,
+    is_sparse,
+    shape_of,
+    triplets,
+    zeroed,
+)
 from torchgnep.model.domains import Domain
-from torchgnep.model.wrappers import all_samples, is_wrapped, zeroed
+from torchgnep.pytorch.private import is_wrapped
+from torchgnep.pytorch.wrappers import all_samples
 
 
 def without_forbidden(
@@ -29,12 +40,16 @@ def without_forbidden(
         return M, q
     if not all(fits(s[-1:], (n,)) for s, n in zip(shapes, sizes, strict=True)):
         return M, q
+    allowed = derived(_joined, masks, sizes, batch)
+    return derived(_matrix, M, allowed), derived(_kept, q, allowed)
+
+
+def _joined(masks: list[Data | None], sizes: list[int], batch: list[int]) -> Tensor:
     parts = [
         exact(1.0 if mask is None else mask).cpu().bool().expand(*batch, size)
         for mask, size in zip(masks, sizes, strict=True)
     ]
-    allowed = torch.cat(parts, -1)
-    return _matrix(M, allowed), _kept(q, allowed)
+    return torch.cat(parts, -1)
 
 
 def _matrix(M: Data, allowed: Tensor) -> Data:
@@ -46,7 +61,8 @@ def _matrix(M: Data, allowed: Tensor) -> Data:
         kept = values.where(anywhere[rows] & anywhere[columns], 0)
         places = torch.stack([rows, columns])
         masked = torch.sparse_coo_tensor(places, kept, M.shape, check_invariants=False)
-        vars(masked).update(vars(M))  # It may have come from SciPy.
+        if (dtype := array_dtype(M)) is not None:  # It came from SciPy.
+            vars(masked)["_array_dtype"] = dtype
         return masked
     if len(shape_of(M)) == 2:
         M = _kept(M, anywhere[:, None] & anywhere)

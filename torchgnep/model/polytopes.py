@@ -1,5 +1,7 @@
 """The capped simplex and the ball of the 1-norm."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -31,29 +33,29 @@ class CappedSimplex(_LastAxisSet):
         """Return ``clamp(x - t, lower, upper)``, with t such that the sum is right."""
         return self._projected(x)
 
-    def _emptiness(self, shape: tuple[int, ...]) -> str:
+    def _fault(self, batch_shape: tuple[int, ...], shape: tuple[int, ...]) -> str:
+        if exact(self.lower).isinf().any():
+            return (
+                "has an infinite lower bound. Pass a finite one, or use a Box and a "
+                "LinearEquality."
+            )
+        return super()._fault(batch_shape, shape)
+
+    def _emptiness(self, shape: tuple[int, ...]) -> Iterator[tuple[Tensor, str]]:
         given = [exact(value) for value in (self.total, self.upper, self.lower)]
         eps = max(torch.finfo(torch.result_type(v, 1.0)).eps for v in given)
         variable = torch.empty((), dtype=torch.float64, device="cpu").expand(shape)
-        with torch.no_grad():
-            total, upper, lower = self._arguments(variable).values()
-            if lower.isinf().any():
-                return (
-                    "has an infinite lower bound. Pass a finite one, or use a Box and "
-                    "a LinearEquality."
-                )
-            if (lower > upper).any():
-                return "is empty: lower > upper somewhere. Swap the bounds."
-            for bound, sign, side in ((lower, 1, "lower"), (upper, -1, "upper")):
-                bound = bound.expand(*bound.shape[:-1], shape[-1])
-                blur = _ROUNDING * eps * bound.abs().sum(-1, keepdim=True)
-                if (sign * (bound.sum(-1, keepdim=True) - total) > blur).any():
-                    return (
-                        f"is empty: its {side} bounds add up to "
-                        f"{'more' if sign > 0 else 'less'} than its total. Change the "
-                        "total, or widen the bounds."
-                    )
-        return ""
+        total, upper, lower = map(Tensor.detach, self._arguments(variable).values())
+        yield lower > upper, "is empty: lower > upper somewhere. Swap the bounds."
+        for bound, sign, side in ((lower, 1, "lower"), (upper, -1, "upper")):
+            bound = bound.expand(*bound.shape[:-1], shape[-1])
+            blur = _ROUNDING * eps * bound.abs().sum(-1, keepdim=True)
+            yield (
+                sign * (bound.sum(-1, keepdim=True) - total) > blur,
+                f"is empty: its {side} bounds add up to "
+                f"{'more' if sign > 0 else 'less'} than its total. Change the "
+                "total, or widen the bounds.",
+            )
 
 
 class L1Ball(_LastAxisSet):

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from functools import reduce
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchgnep.model.data import Data, as_data, is_sparse, like, shape_of
+from torchgnep.model.data import Data, as_data, derived, is_sparse, like, shape_of
 
 
 def pseudo_gradient(
@@ -21,22 +22,21 @@ def pseudo_gradient(
             "list with one of each for every player."
         )
     given = [as_data(part, "Each player's Q and c") for part in (*Q, *c)]
-    n, template, lines, entries = sum(sizes), _template(given), [], []
-    for i, (size, end) in enumerate(zip(sizes, accumulate(sizes), strict=True)):
-        matrix, vector, own = given[i], given[len(sizes) + i], slice(end - size, end)
+    matrices, vectors, n = given[: len(sizes)], given[len(sizes) :], sum(sizes)
+    for i, (matrix, vector) in enumerate(zip(matrices, vectors, strict=True)):
         is_square = shape_of(matrix)[-2:] == (n, n) and not is_sparse(matrix)
-        if not is_square or shape_of(vector)[-1:] not in ((n,), (size,)):
+        if not is_square or shape_of(vector)[-1:] not in ((n,), (sizes[i],)):
             raise ValueError(
                 f"Q[{i}] has shape {shape_of(matrix)} and c[{i}] {shape_of(vector)}. "
                 f"Pass Q as a dense (..., {n}, {n}), and c as (..., {n}) or "
-                f"(..., {size})."
+                f"(..., {sizes[i]})."
             )
-        matrix, vector = like(matrix, template), like(vector, template)
-        lines.append((matrix[..., own, :] + matrix.mT[..., own, :]) / 2)
-        entries.append(
-            (vector[..., own] if vector.shape[-1] == n else vector)[..., None]
-        )
-    M, q = _stacked(lines), _stacked(entries).squeeze(-1)
+    spans = [
+        slice(end - k, end) for k, end in zip(sizes, accumulate(sizes), strict=True)
+    ]
+    template = _template(given)
+    M: Any = derived(_own_lines, spans, template, *matrices)
+    q: Any = derived(_own_entries, spans, template, *vectors)
     if any(isinstance(part, Tensor) for part in given):
         return M, q
     # Arrays and lists leave the game's dtype as open as they found it.
@@ -44,6 +44,17 @@ def pseudo_gradient(
         dtype = np.result_type(*arrays, np.float32)
         return M.numpy().astype(dtype), q.numpy().astype(dtype)
     return M.tolist(), q.tolist()
+
+
+def _own_lines(spans: list[slice], template: Tensor, *given: Data) -> Tensor:
+    pairs = zip((like(matrix, template) for matrix in given), spans, strict=True)
+    return _stacked([(Q[..., own, :] + Q.mT[..., own, :]) / 2 for Q, own in pairs])
+
+
+def _own_entries(spans: list[slice], template: Tensor, *given: Data) -> Tensor:
+    pairs = zip((like(vector, template) for vector in given), spans, strict=True)
+    parts = [c[..., own] if c.shape[-1] == spans[-1].stop else c for c, own in pairs]
+    return _stacked([part[..., None] for part in parts]).squeeze(-1)
 
 
 def _template(given: list[Data]) -> Tensor:

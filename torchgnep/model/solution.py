@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import register_pytree_node
 
 from torchgnep.model.layout import Layout, Name, key, listed
 from torchgnep.model.module_call import FlatModule, module_of
 from torchgnep.model.status import Status
-from torchgnep.model.wrappers import all_samples, untransformed
+from torchgnep.pytorch.private import register_pytree_node, untransformed
+from torchgnep.pytorch.wrappers import all_samples
 
 FORMAT_VERSION = 1
 

@@ -77,10 +77,13 @@ def name_samples(mask: Tensor) -> str:
     return f"{label} {', '.join(shown)}" + (f" and {rest} more" if rest else "")
 
 
-def describe_failures(status: Tensor, causes: list[tuple[Tensor, str]]) -> str:
+def describe_failures(
+    status: Tensor, causes: list[tuple[Tensor, str]], conflict: str = ""
+) -> str:
     """Say which samples failed, why, and what to try.
 
     ``causes`` sorts those with ``ITERATION_LIMIT``: each has a mask and its advice.
+    ``conflict`` is a sentence on those that are ``INFEASIBLE``.
     """
     failed = int(torch.count_nonzero(status))
     lines = [f"{failed} of {status.numel()} games not solved; their gradient is zero."]
@@ -91,4 +94,5 @@ def describe_failures(status: Tensor, causes: list[tuple[Tensor, str]]) -> str:
     for kind, advice in _ADVICE.items():
         if (status == kind).any():
             lines.append(f"{kind.name}, {name_samples(status == kind)}: {advice}.")
+            lines[-1] += f" {conflict}" * bool(conflict and kind == Status.INFEASIBLE)
     return "\n".join(lines)

@@ -1,1 +1,1 @@
-"""A game as flat tensors: its callbacks, its operator and their structure."""
+"""A game as flat tensors: its forces, its rows and its sets."""

@@ -280,7 +280,7 @@ class Conditions:
         """Return the conditions of the samples in ``index``; ``w`` is the point now."""
         z = self.spread(self.point(w))
         places = index if self.places is None else self.places[index]
-        fewer = self.problem.select(places, z[:, : self.n])
+        fewer = self.problem.select(places)
         chosen = self.narrowed(index, fewer or self.problem)
         if fewer is None:
             chosen.places, chosen._held = places, z

@@ -3,18 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchgnep.linalg.kernel import Inequalities
-from torchgnep.linalg.kernel.costs import MOST_FACTORED
+from torchgnep.kernel import Inequalities
+from torchgnep.kernel.costs import MOST_FACTORED
 from torchgnep.model.constraints import LinearEquality, LinearInequality
 from torchgnep.model.data import Data, fits, like
-from torchgnep.model.domains import Box, Budget, Domain, Simplex
+from torchgnep.model.domains import Box, Budget, Simplex
 from torchgnep.model.game import Game, QuadraticGame
+from torchgnep.model.layout import Layout
 
 _LINEAR = (LinearInequality, LinearEquality)
 # A subclass may hold no memory of its own.
@@ -32,13 +32,13 @@ class DenseForm:
     Attributes:
         game: The game.
         data: With the graph. A tensor has one batch axis, or none if it is shared.
-        constraints: Where each of the game's own constraints lies in A.
+        rows: Where each of the game's own constraints lies in A.
         sets: The constraint in A of each player with a simplex or a budget.
     """
 
     game: QuadraticGame
     data: Inequalities
-    constraints: dict[str, slice]
+    rows: Layout
     sets: dict[str, int]
 
     @classmethod
@@ -50,35 +50,10 @@ class DenseForm:
         template = None if given is None else _template(game, given)
         return None if template is None else _Reader(game, template).form()
 
-    def select(self, index: Tensor) -> QuadraticGame:
-        """Return the games in ``index``, with their graph, on one batch axis."""
-        data, layout = self.data, self.game._layout
-
-        def chosen(value: Any, place: slice | int, axes: int = 1) -> Any:
-            if not isinstance(value, Tensor):
-                return value
-            part = value[(..., place) + (slice(None),) * (axes - 1)]
-            return part.index_select(0, index) if value.dim() > axes else part
-
-        def domain(name: str) -> Domain:
-            own, columns = self.game.players[name].domain, layout.slices[name]
-            if name not in self.sets:
-                return Box(chosen(data.lower, columns), chosen(data.upper, columns))
-            total = chosen(data.b, self.sets[name])
-            if isinstance(own, Simplex) and own._mask is not None:
-                return Simplex(total, allowed=chosen(data.upper, columns) > 0)
-            return Simplex(total) if isinstance(own, Simplex) else Budget(total)
-
-        constraints = {
-            name: _LINEAR[self.game.constraints[name]._is_equality](
-                chosen(data.A, rows, 2), chosen(data.b, rows)
-            )
-            for name, rows in self.constraints.items()
-        }
-        q = like(chosen(data.q, slice(None)), data.M).expand(len(index), layout.size)
-        domains = [domain(name) for name in layout.sizes]
-        M = chosen(data.M, slice(None), 2)
-        return QuadraticGame(M, q, layout.sizes, domains, constraints)
+    @property
+    def learned(self) -> list[Tensor]:
+        """The tensors of ``data`` that need a gradient."""
+        return [v for v in self.data if isinstance(v, Tensor) and v.requires_grad]
 
 
 def _data_of(game: QuadraticGame) -> list[Data] | None:
@@ -132,13 +107,13 @@ class _Reader:
 
     def form(self) -> DenseForm | None:
         game, n = self._game, self._layout.size
-        blocks, limits, counts, kinds, places = [], [], [], b"", {}
+        blocks, limits, counts, kinds, shapes = [], [], [], b"", {}
         for name, constraint in game.constraints.items():
             assert isinstance(constraint, _LINEAR)
             blocks.append(self._matrix(constraint.A, constraint.over))
             counts.append(count := blocks[-1].shape[-2])
             limits.append(self._vector(constraint.b, count))
-            places[name] = slice(len(kinds), len(kinds) + count)
+            shapes[name] = (count,)
             kinds += bytes([constraint._is_equality]) * count
         sets = {}
         for name, player in game.players.items():
@@ -164,7 +139,7 @@ class _Reader:
             self._joined_vectors(limits, counts) if blocks else 0.0,
             kinds,
         )
-        return DenseForm(game, data, places, sets)
+        return DenseForm(game, data, Layout(game.batch_shape, shapes), sets)
 
     def _tensor(self, value: Data) -> Tensor:
         template = self._template

@@ -5,13 +5,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchgnep.callbacks.calls import Callbacks
 from torchgnep.linalg.batched import flatten_batch, length, pick
 from torchgnep.linalg.matrices import DenseMatrix, Matrix, Pattern, SparseMatrix, add_up
 from torchgnep.model.data import is_sparse, like, triplets
 from torchgnep.model.game import QuadraticGame
-from torchgnep.problem.callbacks import Callbacks
-from torchgnep.problem.derivatives import tracked
 from torchgnep.problem.game_matrix import GameMatrix
+from torchgnep.structure.derivatives import tracked
 
 OwnGraphs = dict[str, tuple[Tensor, Tensor]]
 
@@ -79,6 +79,14 @@ class AffineField:
             M = DenseMatrix(flatten_batch(like(game.M, template), game.batch_shape, 2))
         q = flatten_batch(like(game.q, template), game.batch_shape, 1)
         return cls(GameMatrix(M), q)
+
+    @classmethod
+    def zero(cls, n: int, template: Tensor) -> "AffineField":
+        """Return the field without any force."""
+        index, zeros = torch.arange(n, device=template.device), template.new_zeros(1, n)
+        return cls(
+            GameMatrix(SparseMatrix(Pattern(index, index, (n, n)), zeros)), zeros
+        )
 
     def __call__(self, x: Tensor, graphs: OwnGraphs | None = None) -> Tensor:
         """Return F(x), (B, n)."""

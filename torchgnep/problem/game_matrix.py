@@ -37,7 +37,8 @@ class GameMatrix:
         return self.fast.with_values(self.fast.values.square())
 
     def select(self, index: Tensor) -> "GameMatrix":
-        """Return the matrices of the samples in ``index``, without their graph."""
-        chosen = GameMatrix(self.fast.select(index))
-        chosen.fast = chosen.given
+        """Return the matrices of the samples in ``index``."""
+        chosen = GameMatrix(self.current.select(index))
+        if self.current is self.fast:
+            chosen.fast = chosen.given
         return chosen

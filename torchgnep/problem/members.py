@@ -5,10 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchgnep.linalg.batched import dot
-from torchgnep.problem.audit import _mixes
-from torchgnep.problem.callbacks import Callbacks
-from torchgnep.problem.inspection import noise
+from torchgnep.callbacks.audits import mixes
+from torchgnep.callbacks.calls import Callbacks
 from torchgnep.problem.ownership import OneOwner, owner_ranges, variable_owners
 from torchgnep.problem.row_groups import FunctionRows, MemberRows, RowGroup
 
@@ -41,7 +39,7 @@ def member_group(group: RowGroup, population: str, callbacks: Callbacks) -> RowG
                 else mask.reshape(-1, len(members)).to(device),
             )
             x = group.region.plain_point(group.layout.batch)
-            if not _reads_fellows(fast, x, period=17):
+            if not _reads_fellows(fast, x):
                 return fast
     numbers = torch.arange(members.start, members.stop, device=device)
     of_rows = numbers.repeat_interleave(group.size // len(members))
@@ -50,7 +48,7 @@ def member_group(group: RowGroup, population: str, callbacks: Callbacks) -> RowG
 
 def audit_members(group: MemberRows, x: Tensor) -> None:
     """Refuse rows that read fellow members at ``x``, and did not at the outset."""
-    if _reads_fellows(group, x, period=19):
+    if _reads_fellows(group, x):
         name = group.population
         raise ValueError(
             f"Constraint {next(iter(group.layout.shapes))!r} reads other members of "
@@ -59,11 +57,9 @@ def audit_members(group: MemberRows, x: Tensor) -> None:
         )
 
 
-def _reads_fellows(group: MemberRows, x: Tensor, period: int) -> bool:
+def _reads_fellows(group: MemberRows, x: Tensor) -> bool:
     name, layout = group.population, group.callbacks.game._layout
     with torch.enable_grad():
         own = layout.split(x.detach())[name].requires_grad_()
         values = group.values(x.detach(), {name: own})
-        each = values.reshape(len(x) * layout.shapes[name][0], -1)
-        summed = dot(each, noise(each.shape[1], 0, x))
-        return bool(_mixes(summed, own, len(x), period))
+        return mixes(values.reshape(len(x) * layout.shapes[name][0], -1), own, len(x))

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchgnep.linalg.batched import join_data, pick
 from torchgnep.linalg.matrices import DenseMatrix, Matrix, Pattern, SparseMatrix
 from torchgnep.model.game import Game
-from torchgnep.problem.derivatives import GraphJacobian
+from torchgnep.structure.derivatives import GraphJacobian
 
 
 def owner_ranges(game: Game) -> dict[str, range]:

@@ -1,33 +1,49 @@
 """A game as a variational inequality in z = (x, multipliers), on flat tensors."""
 
 import copy
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchgnep.callbacks.audits import audit_hiding
+from torchgnep.callbacks.calls import Callbacks
+from torchgnep.callbacks.points import noise
+from torchgnep.callbacks.trace import Trace, has_callbacks, trace
 from torchgnep.model.game import Game, QuadraticGame
-from torchgnep.problem.absence import without_the_absent
-from torchgnep.problem.audit import (
-    audit_hiding,
-    audit_mixing,
-    audit_samples,
-    passes_with_any_data,
-)
+from torchgnep.model.layout import Layout
+from torchgnep.problem.dense_form import DenseForm
 from torchgnep.problem.field import AffineField, AutogradField, OwnGraphs
-from torchgnep.problem.inspection import Inspection, inspect, noise
-from torchgnep.problem.narrowing import narrowed
 from torchgnep.problem.region import Region
 from torchgnep.problem.row_groups import LinearRows
 from torchgnep.problem.rows import Rows
+from torchgnep.problem.start import Point, Start, read_point, read_start
+from torchgnep.pytorch.private import version
 
-# Below this many entries, a callback takes as long for few samples as for all.
-_LEAST_ENTRIES_SAVED = 2**12
+_View = TypeVar("_View")
+
+
+class _view(Generic[_View]):
+    """A part of a problem that is built when first read, in the problem's grad mode.
+
+    Unlike ``cached_property`` it takes no lock, for which other threads would wait.
+    """
+
+    def __init__(self, build: Callable[["Problem"], _View]) -> None:
+        self._build, self.__doc__ = build, build.__doc__
+
+    def __get__(self, problem: "Problem", _: type) -> _View:
+        with torch.set_grad_enabled(problem.keeps_graphs):
+            value = vars(problem)[self._build.__name__] = self._build(problem)
+        return value
 
 
 @dataclass
 class Work:
-    """Counts that all the samples still being solved have in common."""
+    """The counts of one solve, which all its problems and samples have in common."""
 
     gradient_evaluations: int = 0
     jacobian_products: int = 0
@@ -39,93 +55,145 @@ class Problem:
         operator(x, lam) = (F(x) + J(x).T @ lam, -g(x))
 
     These are the players' KKT conditions. The batch dimensions are merged into one.
+    A problem is never changed: its last methods return others.
 
     Attributes:
+        given: The user's start, if any.
+        is_exact: Whether it is to be solved exactly, which takes second derivatives.
+        keeps_graphs: Whether its parts keep the graph to the game's data.
         batch: B, the number of samples.
         n: The number of variables.
-        m: The number of constraint rows.
-        is_affine: Whether the operator is given by matrices alone.
         has_costs: Whether any player states a cost, and not just its gradient.
-        template: An empty tensor with the dtype and device of the solve.
-        gradient_fault: Why the solution cannot be differentiated, or ''.
-        has_learned_data: Whether any tensor of the game was seen to require a gradient.
+        has_shares: Whether the shares of its unshared constraints have been chosen.
         slope_players: In a lifted game, those who choose the slopes of its kinks.
     """
 
+    game: Game
+    given: Point | None
+    is_exact: bool
+    keeps_graphs: bool
+    layout: Layout
+    batch: int
+    n: int
+    has_costs: bool
+    work: Work
+    _noise: dict[tuple[int, int], Tensor]
     slope_players: tuple[str, ...] = ()
+    has_shares = False
 
-    def __init__(self, game: Game, inspection: Inspection | None = None) -> None:
-        if inspection is None:
-            game = without_the_absent(game)
-            with torch.enable_grad():  # Then the spy sees where callbacks turn it off.
-                inspection = inspect(game)
-        self.game = game
-        self.callbacks = inspection.callbacks
-        self.template = inspection.callbacks.template
-        self.layout = game._layout
-        # Built in the caller's grad mode: these keep the graph to the game's data.
-        self.region = Region(self.callbacks)
-        self.rows = Rows(inspection, self.region)
-        self.field: AffineField | AutogradField = (
-            AffineField.of(game, self.template)
-            if isinstance(game, QuadraticGame)
-            else AutogradField(self.callbacks, self.region.allowed)
+    def __init__(
+        self, game: Game, given: Point | None = None, is_exact: bool = True
+    ) -> None:
+        layout = game._layout
+        vars(self).update(
+            game=game,
+            given=given,
+            is_exact=is_exact,
+            keeps_graphs=torch.is_grad_enabled(),
+            layout=layout,
+            batch=layout.batch,
+            n=layout.size,
+            has_costs=any(p.cost is not None for p in game.players.values()),
+            work=Work(),
+            _noise={},
         )
-        self.batch, self.n, self.m = (
-            self.layout.batch,
-            self.layout.size,
-            self.rows.layout.size,
-        )
-        self.is_affine = isinstance(self.field, AffineField) and self.rows.is_linear
-        self.has_costs = any(p.cost is not None for p in game.players.values())
-        self._inspection = inspection
-        self._may_narrow = True
-        self.work = Work()
-        self._noise: dict[tuple[int, int], Tensor] = {}
-        self.gradient_fault = ""
-        self.has_learned_data = inspection.has_learned_data
-        with torch.no_grad():
-            self._audit(inspection.may_hide)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"A Problem is never changed. Derive one with its {name}.")
+
+    @_view
+    def dense(self) -> DenseForm | None:
+        """The game as the kernel takes it, if it can. That needs no other view."""
+        return DenseForm.of(self.game)
+
+    @_view
+    def trace(self) -> Trace:
+        """What a trial call of the callbacks showed."""
+        # An exact solve repeats the call, to see whether it is random.
+        self.work.gradient_evaluations += self.is_exact and has_callbacks(self.game)
+        if self.given is None:
+            return trace(self.game, None, self.is_exact)
+        start = partial(read_point, self.game, self.given, "start")
+        return trace(self.game, start, self.is_exact)
+
+    @_view
+    def callbacks(self) -> Callbacks:
+        """The way to call the user's code."""
+        return self.trace.callbacks
+
+    @_view
+    def template(self) -> Tensor:
+        """An empty tensor with the dtype and device of the solve."""
+        return self.callbacks.template
+
+    @_view
+    def region(self) -> Region:
+        """The domains."""
+        return Region(self.callbacks)
+
+    @_view
+    def rows(self) -> Rows:
+        """The constraints."""
+        return Rows(self.trace, self.region)
+
+    @_view
+    def field(self) -> AffineField | AutogradField:
+        """The pseudo-gradient."""
+        if isinstance(self.game, QuadraticGame):
+            return AffineField.of(self.game, self.template)
+        return AutogradField(self.callbacks, self.region.allowed)
+
+    @_view
+    def m(self) -> int:
+        """The number of constraint rows."""
+        return self.rows.layout.size
+
+    @_view
+    def is_affine(self) -> bool:
+        """Whether the operator is given by matrices alone."""
+        return isinstance(self.game, QuadraticGame) and self.rows.is_linear
+
+    @_view
+    def start(self) -> Start:
+        """Where the solve begins."""
+        return read_start(self.game, self.rows.layout, self.template, self.given)
+
+    @_view
+    def kinks(self) -> frozenset[str]:
+        """The operations with a kink that no reduction handles."""
+        return self.trace.kinks
+
+    @_view
+    def gradient_fault(self) -> str:
+        """Why the operator's derivative is wrong near the start, or ''."""
+        return self.fault_at(self.plain_point()) if self.trace.may_hide else ""
 
     @property
-    def kinks(self) -> set[str]:
-        """The operations with a kink that costs and constraints apply to x."""
-        return self._inspection.kinks
+    def has_learned_data(self) -> bool:
+        """Whether any tensor of the game was seen to require a gradient."""
+        return bool(self.trace.learned)
 
-    def _audit(self, may_hide: bool) -> None:
-        inspection = self._inspection
-        if not self.batch or self.is_affine or (is_audited := inspection.is_audited):
-            return
-        x = self.plain_point()
-        audit_mixing(self.callbacks, x, period=17)
-        if may_hide:
-            other = self.region.project(x + self.noise(1))
+    @torch.no_grad()
+    def fault_at(self, x: Tensor) -> str:
+        """Return the complaint of ``audit_hiding`` at ``x``, (B, n), or ''."""
 
-            def slope(v: Tensor) -> Tensor:
-                return self.operator(self.join(v, v.new_ones(len(v), self.m)))
+        def slope(v: Tensor) -> Tensor:
+            return self.operator(self.join(v, v.new_ones(len(v), self.m)))
 
-            self.gradient_fault = audit_hiding(self.callbacks, slope, x, other)
-        if self.batch > 1 and not self.gradient_fault:
-            audit_samples(self.callbacks, x, period=17)
-        if is_audited is None:
-            data = inspection.record.data
-            inspection.remember(passes_with_any_data(self.callbacks, data, x))
-
-    def audit_answer(self, x: Tensor) -> None:
-        """Check populations again at the answer: a cost may read others only there."""
-        if self.batch and self.game._populations:
-            audit_mixing(self.callbacks, x, period=19)
-            self.rows.audit_answer(x)
+        if not self.batch or self.is_affine:
+            return ""
+        other = self.region.project(x + x.abs().clamp(min=1) * self.noise(1))
+        return audit_hiding(self.callbacks, slope, x, other)
 
     def plain_point(self) -> Tensor:
-        """Return a small positive x in the domains: most callbacks hold there."""
+        """Return an x in the domains at which the callbacks were seen to be defined."""
         return self.region.plain_point(self.batch)
 
     def data_versions(self) -> list[int]:
         """Return how often each matrix has been changed in place."""
         matrices = [self.field.M] if isinstance(self.field, AffineField) else []
         matrices += [g.A for g in self.rows.groups if isinstance(g, LinearRows)]
-        return [matrix.given.values._version for matrix in matrices]
+        return [version(matrix.given.values) for matrix in matrices]
 
     def noise(self, seed: int, size: int | None = None) -> Tensor:
         """Return fixed random numbers of size about 1, (1, size or n)."""
@@ -153,6 +221,31 @@ class Problem:
         slope, values = self.forces(*self.split(z))
         return self.join(slope, -values)
 
+    def defined_start(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Project ``x``, and nudge it where the game is undefined, as 0/0 or log 0 are.
+
+        Returns:
+            The point, and the pseudo-gradient there.
+        """
+        point = self.region.project(x).contiguous()
+        gradient = self.gradient(point)
+        if self.is_affine:
+            return point, gradient
+        origin = point
+        for nudge in (0.1, 1e-3, -0.1, 1.0, -1.0, 10.0):
+            values, pull = self.rows.linearize(point)
+            check = gradient.sum(-1) + values.sum(-1)
+            if not self.rows.is_linear:
+                check = check + pull(torch.ones_like(values), True).sum(-1)
+            undefined = ~check.isfinite()[:, None]
+            if not undefined.any():
+                break
+            # Averaged with the origin, to stay off the boundary that the nudge may hit.
+            moved = self.region.project(origin + nudge * self.noise(0).abs())
+            point = torch.where(undefined, torch.lerp(origin, moved, 0.9), point)
+            gradient = self.gradient(point)
+        return point, gradient
+
     def project(self, u: Tensor, step: Tensor) -> Tensor:
         """Project onto the domains and the multipliers' signs. All are (B, n + m).
 
@@ -174,29 +267,63 @@ class Problem:
         """Return z."""
         return torch.cat([x, multipliers], dim=-1) if self.m else x
 
-    def select(self, index: Tensor, x: Tensor) -> "Problem | None":
-        """Return the problem of the samples in ``index``, without the data's graph.
+    def _with(self, **views: Any) -> "Problem":
+        twin = object.__new__(Problem)
+        known = ("trace", "region", "rows", "field", "is_affine", "gradient_fault")
+        for name in known:  # They are built once, for both.
+            getattr(self, name)
+        vars(twin).update(vars(self), **views)
+        return twin
 
-        Returns:
-            None if the callbacks need the whole batch, or if narrowing them, which is
-            checked at ``x``, (B, n), would not pay.
+    def select(self, index: Tensor) -> "Problem | None":
+        """Return the problem of the samples in ``index``, if it has no callbacks.
+
+        A closure holds the data of the whole batch, and cannot be cut.
         """
-        callbacks = self.callbacks
-        if not self.is_affine or self.region.custom:
-            saved = (self.batch - len(index)) * (self.n + self.m)
-            if not self._may_narrow or saved < _LEAST_ENTRIES_SAVED:
-                return None
-            if (fewer := narrowed(callbacks, index, x)) is None:
-                self._may_narrow = False
-                return None
-            callbacks = fewer
-        chosen = copy.copy(self)
-        chosen.batch, chosen.callbacks = len(index), callbacks
-        chosen.game, chosen.layout = callbacks.game, callbacks.game._layout
-        chosen.region = self.region.select(index, callbacks)
-        chosen.rows = self.rows.select(index, callbacks, chosen.region)
-        if isinstance(self.field, AffineField):
-            chosen.field = self.field.select(index)
-        else:
-            chosen.field = AutogradField(callbacks, chosen.region.allowed)
-        return chosen
+        if not isinstance(self.field, AffineField):
+            return None
+        if self.region.custom or not self.rows.is_linear:
+            return None
+        return self._with(
+            batch=len(index),
+            region=self.region.select(index),
+            rows=self.rows.select(index),
+            field=self.field.select(index),
+        )
+
+    def excusing(self, kinks: frozenset[str]) -> "Problem":
+        """Return the problem in which only these ``kinks`` are left unhandled."""
+        return self._with(kinks=kinks)
+
+    def with_shares(self, shares: Mapping[str, Tensor]) -> "Problem":
+        """Return the problem with shares by constraint, each (B, owners, rows)."""
+        game = copy.copy(self.game)
+        game._shares = shares  # So that a game rewritten from it has them too.
+        return self._with(game=game, rows=self.rows.with_shares(game), has_shares=True)
+
+    def without_costs(self) -> "Problem":
+        """Return the game in which all feel every row alike, and nothing else."""
+        region = copy.copy(self.region)
+        region.temperature = None
+        return self._with(
+            field=AffineField.zero(self.n, self.template),
+            is_affine=self.rows.is_linear,
+            has_costs=False,
+            region=region,
+            rows=self.rows.feasibility(),
+        )
+
+    def rewritten(
+        self, game: Game, reads: Mapping[str, set[str]] | None = None
+    ) -> "Problem":
+        """Return the problem of a rewritten game, which needs no new trial or audit."""
+        twin, known = Problem(game), self.trace
+        callbacks, reads = known.callbacks.of(game), {**known.reads, **(reads or {})}
+        vars(twin).update(
+            trace=replace(known, callbacks=callbacks, reads=reads),
+            work=self.work,
+            kinks=self.kinks,
+            gradient_fault=self.gradient_fault,
+            slope_players=tuple(game.players)[len(self.game.players) :],
+        )
+        return twin

@@ -8,14 +8,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgnep.callbacks.calls import Callbacks
+from torchgnep.callbacks.points import noise
 from torchgnep.linalg.batched import flatten_batch, join_data, pick
 from torchgnep.model import projections
 from torchgnep.model.cones import _Cone
 from torchgnep.model.data import Data, like
-from torchgnep.model.domains import Box, Domain, LogitSimplex, _LastAxisSet
+from torchgnep.model.domains import (
+    Box,
+    Domain,
+    LogitSimplex,
+    Simplex,
+    _LastAxisSet,
+    is_box,
+    is_built_in,
+)
 from torchgnep.model.layout import concatenate
-from torchgnep.problem.callbacks import Callbacks
-from torchgnep.problem.inspection import is_box, is_built_in, noise
+from torchgnep.model.polytopes import CappedSimplex
 from torchgnep.problem.set_rows import SetRows
 from torchgnep.problem.sets import Bound, Sets
 
@@ -179,15 +188,41 @@ class Region:
         return parts
 
     def plain_point(self, batch: int) -> Tensor:
-        """Return a small positive x in the domains: most callbacks hold there."""
-        sizes = noise(self._layout.size, 0, self.lower).abs_()
-        return self.project((0.2 * sizes).expand(batch, -1))
+        """Return an x in the domains at which the callbacks were seen to be defined."""
+        safe, layout = self._callbacks.safe, self._layout
+        if safe is not None and len(safe) == len(layout.sizes):
+            return layout.join(safe)
+        x = 0.2 * noise(layout.size, 0, self.lower).abs_().expand(batch, -1)
+        if safe is not None:  # A lifted game has further players, who come last.
+            known = concatenate([value.reshape(batch, -1) for value in safe.values()])
+            x = torch.cat([known, x[:, known.shape[1] :]], 1)
+        return self.project(x).detach()
 
     def generic_point(self, x: Tensor) -> Tensor:
         """Return a point of the domains near ``x`` at which nothing is 0 by chance."""
         return torch.lerp(
             x.detach().nan_to_num(0, 0, 0), self.plain_point(len(x)).detach(), 0.3
         )
+
+    @property
+    def has_curves(self) -> bool:
+        """Whether any domain is not bounded by planes alone."""
+        return bool(self.custom) or (
+            self.rows is not None and self.rows.bend is not None
+        )
+
+    def spread_in_simplices(self, v: Tensor) -> Tensor | None:
+        """Return the range of ``v``, (B, n), within each simplex; else inf."""
+        (lower, upper), parts = self.bounds(), []
+        for sets in self._sets:
+            if sets.kind in (Simplex, LogitSimplex, CappedSimplex):
+                own = v[:, sets.span].unflatten(1, (-1, sets.width))
+                is_fixed = (lower == upper)[:, sets.span].unflatten(1, (-1, sets.width))
+                most = own.masked_fill(is_fixed, -math.inf).amax(-1, keepdim=True)
+                least = own.masked_fill(is_fixed, math.inf).amin(-1, keepdim=True)
+                spread = (most - least).clamp_(min=0).expand_as(own)
+                parts.append((sets.span, spread.flatten(1)))
+        return _replaced(torch.full_like(v, math.inf), parts) if parts else None
 
     def mask(self, names: list[str]) -> Tensor:
         """Return (n,) booleans, true for the variables of these players."""
@@ -198,10 +233,9 @@ class Region:
             mask[self._layout.slices[name]] = True
         return mask
 
-    def select(self, index: Tensor, callbacks: Callbacks) -> "Region":
-        """Return the region of the samples in ``index``, which ``callbacks`` serve."""
+    def select(self, index: Tensor) -> "Region":
+        """Return the region of the samples in ``index``."""
         chosen = copy.copy(self)
-        chosen._callbacks, chosen._layout = callbacks, callbacks.game._layout
         chosen.lower, chosen.upper = pick(self.lower, index), pick(self.upper, index)
         chosen._bounds = pick(self._bounds[0], index), pick(self._bounds[1], index)
         chosen._sets = [sets.select(index) for sets in self._sets]

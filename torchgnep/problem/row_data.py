@@ -106,7 +106,8 @@ def caps(
         price = price.expand((*price.shape[: max(price.dim() - len(shape), 0)], *shape))
         price = flatten_batch(price, game.batch_shape, len(shape))
         parts.append(price.reshape(len(price), layout.sizes[name]))
-        is_wrong = ~(parts[-1] > 0)
+        # A sample with a NaN price fails alone.
+        is_wrong = (parts[-1] <= 0) | parts[-1].isnan().all(0)
         if (
             is_wrong if absent is None else is_wrong & ~absent[:, layout.slices[name]]
         ).any():

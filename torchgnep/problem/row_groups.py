@@ -13,17 +13,17 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchgnep.callbacks.calls import Callbacks
+from torchgnep.callbacks.points import noise
 from torchgnep.linalg.batched import pick
 from torchgnep.linalg.matrices import DenseMatrix, Matrix, take
 from torchgnep.model.layout import Layout
 from torchgnep.model.profile import with_stand_ins
-from torchgnep.problem.callbacks import Callbacks
-from torchgnep.problem.derivatives import GraphJacobian, tracked
 from torchgnep.problem.game_matrix import GameMatrix
-from torchgnep.problem.inspection import noise
 from torchgnep.problem.ownership import Ownership
 from torchgnep.problem.region import Region
-from torchgnep.problem.structure.jacobians import Jacobians
+from torchgnep.structure.derivatives import GraphJacobian, tracked
+from torchgnep.structure.jacobians import Jacobians
 
 # Maps multipliers to the force. With the flag off, to the plain J.T @ multipliers.
 Pull = Callable[[Tensor, bool], Tensor]
@@ -112,9 +112,7 @@ class LinearRows(_Group):
         squares = self._owned(self.A.squared)
         return [squares.product(metric) for metric in metrics]
 
-    def select(
-        self, index: Tensor, callbacks: Callbacks, region: Region
-    ) -> "LinearRows":
+    def select(self, index: Tensor) -> "LinearRows":
         """Return the rows of the samples in ``index``."""
         return replace(
             self._selected(index), A=self.A.select(index), b=pick(self.b, index)
@@ -203,16 +201,6 @@ class FunctionRows(_Group):
                 total += slope.product(root * probe).square() / _NORM_PROBES
         return sums
 
-    def select(self, index: Tensor, callbacks: Callbacks, region: Region) -> Self:
-        """Return the rows of the samples in ``index``, which ``callbacks`` serve."""
-        return replace(
-            self._selected(index),
-            callbacks=callbacks,
-            region=region,
-            layout=Layout(callbacks.game.batch_shape, self.layout.shapes),
-            jacobians=self.jacobians.select(index),
-        )
-
 
 @dataclass(kw_only=True)
 class MemberRows(FunctionRows):
@@ -256,13 +244,6 @@ class MemberRows(FunctionRows):
     def felt_by_all(self) -> FunctionRows:  # type: ignore[override]
         """Return the same rows, which all players feel alike."""
         return FunctionRows(self.callbacks, self.region, self.layout, weights=None)
-
-    def select(self, index: Tensor, callbacks: Callbacks, region: Region) -> Self:
-        """Return the rows of the samples in ``index``, which ``callbacks`` serve."""
-        chosen = super().select(index, callbacks, region)
-        chosen.own_jacobians = self.own_jacobians.select(index)
-        chosen.mask = None if self.mask is None else self.mask[index]
-        return chosen
 
 
 RowGroup = LinearRows | FunctionRows

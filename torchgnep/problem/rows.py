@@ -8,15 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchgnep.callbacks.trace import Trace
 from torchgnep.linalg.batched import pick
 from torchgnep.model.constraints import Constraint, LinearConstraint
 from torchgnep.model.data import shape_of
 from torchgnep.model.game import Game
 from torchgnep.model.layout import Layout, concatenate
 from torchgnep.problem import row_data
-from torchgnep.problem.callbacks import Callbacks
 from torchgnep.problem.game_matrix import GameMatrix
-from torchgnep.problem.inspection import Inspection
 from torchgnep.problem.members import audit_members, member_group
 from torchgnep.problem.ownership import Shares, owner_ranges, variable_owners
 from torchgnep.problem.region import Region
@@ -49,12 +48,12 @@ class Rows:
         unshared: The group of each constraint with ``shared=False``.
     """
 
-    def __init__(self, inspection: Inspection, region: Region) -> None:
-        game, template = inspection.callbacks.game, inspection.callbacks.template
+    def __init__(self, trace: Trace, region: Region) -> None:
+        game, template = trace.callbacks.game, trace.callbacks.template
         # Constraints of one form that are felt alike share each product.
         alike: dict[tuple[str, object, str | None], dict[str, Constraint]] = {}
         for name, constraint in game.constraints.items():
-            form, reads = "function", inspection.reads.get(name, set())
+            form, reads = "function", trace.reads.get(name, set())
             if isinstance(constraint, LinearConstraint):
                 form = "dense" if row_data.stays_dense(constraint, game) else "sparse"
                 reads = set(constraint.over or game.players)
@@ -70,7 +69,7 @@ class Rows:
         self.unshared: dict[str, int] = {}
         shapes: dict[str, tuple[int, ...]] = {}
         for (form, binding, alone), constraints in alike.items():
-            group, layout = _group(form, constraints, binding, inspection, region)
+            group, layout = _group(form, constraints, binding, trace, region)
             shapes |= layout.shapes
             if group.size and alone is not None:
                 self.unshared[alone] = len(self.groups)
@@ -88,7 +87,7 @@ class Rows:
         self.is_linear = all(form != "function" for form, _, _ in alike)
         self.has_potential = all(binding is None for _, binding, _ in alike)
         if game._shares:
-            self.take_shares(game)
+            self._take_shares(game)
 
     @property
     def is_learned(self) -> bool:
@@ -181,11 +180,11 @@ class Rows:
         parts = [group.squared_norms(x, ones)[0] for group in self.groups]
         return concatenate(parts).sqrt() if parts else x[:, :0]
 
-    def select(self, index: Tensor, callbacks: Callbacks, region: Region) -> "Rows":
-        """Return the rows of the samples in ``index``, which ``callbacks`` serve."""
+    def select(self, index: Tensor) -> "Rows":
+        """Return the rows of the samples in ``index``, if all are linear."""
         chosen = copy.copy(self)
         chosen.groups = [
-            group.select(index, callbacks, region) for group in self.groups
+            g.select(index) for g in self.groups if isinstance(g, LinearRows)
         ]
         if self.cap is not None:
             chosen.cap = pick(self.cap, index)
@@ -200,8 +199,13 @@ class Rows:
         plain.cap = None if self.cap is None else self.hard(self.cap)
         return plain
 
-    def take_shares(self, game: Game) -> None:
-        """Give the ``unshared`` constraints the game's shares, or else equal ones."""
+    def with_shares(self, game: Game) -> "Rows":
+        """Return the rows with the game's shares, or else with equal ones."""
+        rows = copy.copy(self)
+        rows._take_shares(game)
+        return rows
+
+    def _take_shares(self, game: Game) -> None:
         self.groups = list(self.groups)
         count = sum(map(len, owner_ranges(game).values()))
         for name, place in self.unshared.items():
@@ -226,18 +230,16 @@ def _group(
     form: str,
     constraints: dict[str, Constraint],
     binding: object,
-    inspection: Inspection,
+    trace: Trace,
     region: Region,
 ) -> tuple[RowGroup, Layout]:
     """Return the group of constraints that are felt alike, and where each lies."""
-    callbacks, first = inspection.callbacks, next(iter(constraints.values()))
+    callbacks, first = trace.callbacks, next(iter(constraints.values()))
     game, template = callbacks.game, callbacks.template
     weights = None if binding is None else row_data.weights(first, game, template)
     group: RowGroup
     if form == "function":
-        layout = Layout(
-            game.batch_shape, {n: inspection.shapes[n] for n in constraints}
-        )
+        layout = Layout(game.batch_shape, {n: trace.shapes[n] for n in constraints})
         group = FunctionRows(callbacks, region, layout, weights=weights)
     else:
         linear = {

@@ -5,15 +5,13 @@ So each owner's multiplier is a fixed share of one number for the row, which iso
 one equilibrium (Rosen, 1965, but row by row). Some shares give any equilibrium.
 """
 
-import copy
-
 import torch
 from torch import Tensor
 
+from torchgnep.jacobian.own_hessian import Owners
 from torchgnep.linalg.batched import join_data
 from torchgnep.linalg.matrices import SparseMatrix, add_up
 from torchgnep.model.game import Game
-from torchgnep.problem.own_hessian import Owners
 from torchgnep.problem.ownership import (
     Shares,
     as_sparse,
@@ -22,20 +20,6 @@ from torchgnep.problem.ownership import (
 )
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.row_groups import with_scaled_columns
-
-
-def set_shares(
-    problem: Problem, shares: dict[str, Tensor], follows_start: Tensor | None = None
-) -> None:
-    """Give ``problem`` these shares by constraint, each (B, owners, rows).
-
-    ``follows_start``, (B, 1), is true where they were fitted to the start. Both go
-    into a copy of the game, so that a game rewritten from it has them too.
-    """
-    problem.game = game = copy.copy(problem.game)
-    game._shares, game._follows_start = shares, follows_start
-    problem.rows = copy.copy(problem.rows)
-    problem.rows.take_shares(game)
 
 
 def holders(game: Game, name: str) -> list[int]:
@@ -52,15 +36,19 @@ def stated_shape(problem: Problem, name: str) -> tuple[int, ...]:
 
 
 def named_multipliers(problem: Problem, flat: Tensor) -> dict[str, Tensor]:
-    """Return the multipliers, (B, m), by name and in their ``stated_shape``."""
+    """Return the multipliers, (B, m), by name, as stated but on one batch axis."""
     game, rows = problem.game, problem.rows
-    named = rows.layout.split(flat)
+    named = {
+        name: flat[:, own].reshape(len(flat), *rows.layout.shapes[name])
+        for name, own in rows.layout.slices.items()
+    }
     for name in (name for name, c in game.constraints.items() if not c.shared):
         each = flat[:, None, rows.layout.slices[name]] * _presence(problem)[..., None]
         group = rows.groups[rows.unshared[name]] if name in rows.unshared else None
         if group is not None and isinstance(group.ownership, Shares):
             each = each * group.ownership.shares
-        named[name] = each[:, holders(game, name)].reshape(stated_shape(problem, name))
+        shape = stated_shape(problem, name)[len(game.batch_shape) :]
+        named[name] = each[:, holders(game, name)].reshape(len(flat), *shape)
     return named
 
 

@@ -15,9 +15,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchgnep.problem.callbacks import is_out_of_memory
+from torchgnep.callbacks.calls import is_out_of_memory
 from torchgnep.problem.problem import Work
-from torchgnep.solvers.tracing import Trace
+from torchgnep.pytorch.tracing import Recording
 
 # A tensor, or a dataclass of tensors.
 _State = TypeVar("_State")
@@ -63,7 +63,7 @@ class _Step:
 
     def __init__(self, function: Callable[[Any], Any], compiler: Compiler) -> None:
         self._function, self._compiler = function, compiler
-        self._trace: Trace | None = None
+        self._trace: Recording | None = None
         self._text = ""
         self._program: _Program | None = None
         self._work = Work()
@@ -89,7 +89,7 @@ class _Step:
         before = replace(work)
         # New objects, or the trace would take two equal inputs for one.
         inputs = [part.contiguous().detach() for part in _parts(state)]
-        with Trace(inputs) as trace:
+        with Recording(inputs) as trace:
             result = self._function(_rebuild(state, inputs))
         self._trace, self._text = trace, trace.finish(_parts(result))
         self._work = Work(
@@ -101,7 +101,7 @@ class _Step:
         return result
 
     def _find_program(
-        self, trace: Trace, state: Any, inputs: list[Tensor]
+        self, trace: Recording, state: Any, inputs: list[Tensor]
     ) -> _Program | str:
         key = (self._text, *((t.shape, t.stride(), t.dtype, t.device) for t in inputs))
         with _compiling:
@@ -112,7 +112,7 @@ class _Step:
             return _programs[key]
 
     def _compile(
-        self, trace: Trace, state: Any, inputs: list[Tensor]
+        self, trace: Recording, state: Any, inputs: list[Tensor]
     ) -> _Program | str:
         work = self._compiler.work
         counts = replace(work)

@@ -5,9 +5,11 @@ from contextlib import contextmanager
 
 import torch
 
-from torchgnep.problem.inspection import NO_TRANSFORMS
-from torchgnep.problem.saved_tensors import without_hooks
-from torchgnep.problem.settings import plain_numerics
+from torchgnep.callbacks.trace import NO_TRANSFORMS
+from torchgnep.pytorch import private
+from torchgnep.pytorch.private import without_hooks
+from torchgnep.pytorch.rewrite import SOLVES
+from torchgnep.pytorch.settings import plain_numerics
 
 
 @contextmanager
@@ -17,7 +19,7 @@ def isolated() -> Iterator[None]:
     Under activation checkpointing our own backward passes would each recompute the
     model, so its hooks are set aside.
     """
-    if torch._C._are_functorch_transforms_active():  # There is no public way to ask.
+    if private.are_transforms_active():
         raise RuntimeError(NO_TRANSFORMS)
     wants_gradients = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
     with (
@@ -26,4 +28,8 @@ def isolated() -> Iterator[None]:
         plain_numerics(),
         without_hooks(),
     ):
-        yield
+        token = SOLVES.set(SOLVES.get() + 1)
+        try:
+            yield
+        finally:
+            SOLVES.reset(token)

@@ -1,32 +1,47 @@
 """AMPAL and AMPQP."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterable
+from functools import wraps
+from numbers import Real
+from typing import Any, ClassVar, TypeVar, cast
+
+from torch import Tensor
 
 from torchgnep.differentiation.base import Differentiation
 from torchgnep.differentiation.implicit import Implicit
-from torchgnep.lifting.sites import find_sites
-from torchgnep.model.game import Game
-from torchgnep.problem.linear_model import has_linear_models
-from torchgnep.problem.linearization import Linearizer, LinearSolverName
-from torchgnep.problem.precision import TOLERANCE
-from torchgnep.solvers.adaptive import AdaptiveSchedule, Settings
-from torchgnep.solvers.budget import Budget
-from torchgnep.solvers.kinked.solve import KinkedSolve
-from torchgnep.solvers.kinked.stages import Stages
-from torchgnep.solvers.outer import Loop, Outcome
+from torchgnep.jacobian.linearization import LinearSolverName
+from torchgnep.problem.problem import Problem
+from torchgnep.solvers.driver import Driver, Stage
+from torchgnep.solvers.plan import plan
 from torchgnep.solvers.reporting import OnFailure
-from torchgnep.solvers.shortcut import Shortcut
-from torchgnep.solvers.small import through_models
 from torchgnep.solvers.solver import Monitors, Solver
-from torchgnep.solvers.start import Start
+from torchgnep.solvers.stages.adaptive import Settings
 from torchgnep.solvers.textbook.solver import TextbookSolver
 
 _FIRST_ORDER = Implicit()
 
 
+_Init = TypeVar("_Init", bound=Callable[..., None])
+
+
+def _by_name_only(init: _Init) -> _Init:
+    @wraps(init)
+    def checked(self: Solver, *given: object, **settings: object) -> None:
+        if given:
+            name = type(self).__name__
+            raise TypeError(
+                f"{name} takes its settings by name, and no game. Make the solver "
+                f"first, and then call it: {name}()(game)."
+            )
+        init(self, **settings)
+
+    return cast(_Init, checked)
+
+
 class _AdaptiveSolver(Solver):
     _keeps_multipliers: ClassVar[bool]
 
+    @_by_name_only
     def __init__(
         self,
         *,
@@ -49,7 +64,7 @@ class _AdaptiveSolver(Solver):
             linear_solver=linear_solver,
             time_limit=time_limit,
         )
-        if tol is not None and not 0 < tol < 1:
+        if tol is not None and not (isinstance(tol, Real | Tensor) and 0 < tol < 1):
             raise ValueError(
                 f"tol is {tol!r}. It is relative: pass 0 < tol < 1, or None."
             )
@@ -101,28 +116,9 @@ class _AdaptiveSolver(Solver):
         """
         return TextbookSolver(cls._keeps_multipliers, **options)
 
-    def _shortcut(self, game: Game, budget: Budget) -> Shortcut | None:
-        is_first_order = type(self.backward) is Implicit and self.backward.order == 1
-        is_usual = self.polish and is_first_order and self.linear_solver != "krylov"
-        return Shortcut.of(game, self.tol, budget) if is_usual else None
-
-    def _outcome(self, linearizer: Linearizer, start: Start, loop: Loop) -> Outcome:
-        tol = self.tol or TOLERANCE[start.x.dtype]
-        settings = Settings(tol, self.polish, self._keeps_multipliers)
-
-        def general(first: Start) -> Outcome:
-            return loop.run(AdaptiveSchedule(linearizer, first, settings, loop.budget))
-
-        may_factor = (
-            self.polish and self.linear_solver != "krylov" and not self.compiled
-        )
-        conditions = linearizer.conditions
-        if sites := find_sites(conditions.problem):
-            stages = Stages(linearizer, settings, loop, may_factor)
-            return KinkedSolve(conditions.problem, sites, start, tol, stages).run()
-        if may_factor and not conditions.is_affine and has_linear_models(conditions):
-            return through_models(linearizer, start, tol, loop, general)
-        return general(start)
+    def _plan(self, driver: Driver, problem: Problem) -> Iterable[Stage]:
+        settings = Settings(self.tol, self.polish, self._keeps_multipliers)
+        return plan(settings, driver, problem)
 
     def extra_repr(self) -> str:
         """Return the main settings, for ``print(model)``."""

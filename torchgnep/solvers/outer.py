@@ -2,24 +2,24 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchgnep.linalg.batched import PerSample
 from torchgnep.model.status import RUNNING, Status
-from torchgnep.monitors.base import Progress
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.scale import Scale
 from torchgnep.solvers.amp.mirror_prox import CompositeVI
 from torchgnep.solvers.amp.steps import AmpState, StepRule, amp_step
-from torchgnep.solvers.budget import Budget
 from torchgnep.solvers.compilation import unchanged
+from torchgnep.solvers.driver import Driver
+from torchgnep.solvers.outcome import Counts, Outcome
 
-Advance = Callable[[AmpState], AmpState]
+# Wraps the inner step, to compile it.
+Accelerate = Callable[[Any], Any]
 
 
 class Schedule(PerSample, ABC):
@@ -74,140 +74,84 @@ class Schedule(PerSample, ABC):
         return chosen
 
 
-@dataclass
-class Outcome(PerSample):
-    """What is kept of each sample from the moment it ends.
+def run_rounds(
+    driver: Driver, schedule: Schedule, live: Tensor, accelerate: Accelerate
+) -> Outcome:
+    """Alternate reviews with rounds of AMP steps until all ``live``, (B, 1), end.
 
-    Attributes:
-        z: (B, n + m).
-        residuals: (B, 3).
-        status: (B, 1).
-        counts: (B, 5), the counts of ``Stats`` in its order.
-        step_sizes: (B, 3), the largest penalty and the two Lipschitz estimates.
-        scale: The scale in which the sample was judged, if any.
-        attach: If set, it gives z its derivatives, in place of the usual ``attach``.
+    A sample that has ended is recorded at once, so later rounds cannot change it.
     """
+    budget, batch = driver.budget, schedule.problem.batch
+    places, first = torch.arange(batch, device=live.device), budget.iterations
+    outcome: Outcome | None = None
+    vi: CompositeVI | None = None
+    while True:
+        iterations = budget.iterations - first
+        ending = Status.ITERATION_LIMIT if budget.iterations_left <= 0 else None
+        ending = Status.TIME_LIMIT if budget.is_late() else ending
+        if driver.observe is not None:
+            schedule.report = partial(_report, driver, schedule, batch, live, live)
+        status = schedule.review(live, iterations, ending)
+        schedule.report = None
+        if ending is not None:
+            status = status.masked_fill(status == RUNNING, ending)
+        reviewed, live = live, live & (status == RUNNING)
+        if outcome is None and not live.all():  # None is dropped before this.
+            outcome = _snapshot(schedule, status, iterations)
+        elif outcome is not None and (ended := reviewed & ~live).any():
+            outcome = outcome.put(
+                places, ended, _snapshot(schedule, status, iterations)
+            )
+        if driver.observe is not None:
+            residuals = schedule.residuals[reviewed[:, 0]]
+            _report(driver, schedule, batch, live, reviewed, residuals)
+        if not (remaining := int(live.sum())):
+            assert outcome is not None
+            return outcome
 
-    z: Tensor
-    residuals: Tensor
-    status: Tensor
-    counts: Tensor
-    step_sizes: Tensor
-    scale: Scale | None = None
-    attach: Callable[..., Tensor] | None = None
+        # New shapes would have to be compiled anew.
+        if accelerate is unchanged and 2 * remaining <= len(live):
+            index = live[:, 0].nonzero()[:, 0]
+            if fewer := schedule.problem.select(index):
+                schedule = schedule.narrowed(index, fewer)
+                places, live = places[index], live[index]
+        if not iterations and (opening := schedule.open(budget.iterations_left)):
+            budget.iterations += opening
+            continue
+        earlier, vi = vi, schedule.next_subproblem(live)
+        if vi is not earlier:
+            advance = accelerate(partial(amp_step, vi, schedule.rule))
+        for _ in range(min(schedule.round_length, budget.iterations_left)):
+            if budget.is_late():
+                break
+            schedule.amp = advance(schedule.amp)
+            budget.iterations += 1
 
-    @classmethod
-    def empty(cls, problem: Problem) -> "Outcome":
-        """Return the outcome of a batch without samples."""
-        new, size = problem.template.new_zeros, problem.n + problem.m
-        return cls(
-            new(0, size), new(0, 3), new(0, 1).long(), new(0, 5).long(), new(0, 3)
-        )
 
-
-@dataclass
-class Loop:
-    """The outer loop, with the settings that all solvers have.
-
-    Attributes:
-        budget: The limits on iterations and time.
-        accelerate: Wraps the inner step, to compile it.
-        observe: Is told of every review.
-    """
-
-    budget: Budget
-    accelerate: Callable[[Advance], Advance]
-    observe: Callable[[Progress], None] | None
-
-    def run(self, schedule: Schedule) -> Outcome:
-        """Alternate reviews with rounds of AMP steps until every sample has ended.
-
-        A sample that has ended is recorded at once, so later rounds cannot change it.
-        """
-        batch, device = schedule.problem.batch, schedule.problem.template.device
-        places = torch.arange(batch, device=device)
-        live = torch.ones(batch, 1, dtype=torch.bool, device=device)
-        outcome: Outcome | None = None
-        iterations, limit, vi = 0, self.budget.max_iterations, None
-        while True:
-            ending = Status.ITERATION_LIMIT if iterations >= limit else None
-            ending = Status.TIME_LIMIT if self.budget.is_late() else ending
-            if self.observe is not None:
-                schedule.report = partial(
-                    self._report, schedule, live, batch, iterations
-                )
-            status = schedule.review(live, iterations, ending)
-            if ending is not None:
-                status = status.masked_fill(status == RUNNING, ending)
-            ended = live & (status != RUNNING)
-            if ended.any():
-                current = _snapshot(schedule, status, iterations)
-                # The first holds the whole batch: none is dropped before one has ended.
-                outcome = (
-                    current if outcome is None else outcome.put(places, ended, current)
-                )
-            reviewed, live = live, live & ~ended
-            if self.observe is not None:
-                residuals = schedule.residuals[reviewed[:, 0]]
-                self._report(schedule, live, batch, iterations, residuals, reviewed)
-            schedule.report = None
-            if not (remaining := int(live.sum())):
-                assert outcome is not None
-                return outcome
-
-            # New shapes would have to be compiled anew.
-            if self.accelerate is unchanged and 2 * remaining <= len(live):
-                index, problem = live[:, 0].nonzero()[:, 0], schedule.problem
-                if fewer := problem.select(index, schedule.z[:, : problem.n]):
-                    schedule = schedule.narrowed(index, fewer)
-                    places, live = places[index], live[index]
-            if not iterations and (iterations := schedule.open(limit)):
-                continue
-            earlier, vi = vi, schedule.next_subproblem(live)
-            if vi is not earlier:
-                advance = self.accelerate(partial(amp_step, vi, schedule.rule))
-            for _ in range(min(schedule.round_length, limit - iterations)):
-                if self.budget.is_late():
-                    break
-                schedule.amp = advance(schedule.amp)
-                iterations += 1
-
-    def _report(
-        self,
-        schedule: Schedule,
-        live: Tensor,
-        batch: int,
-        iterations: int,
-        residuals: Tensor,
-        reviewed: Tensor | None = None,
-    ) -> None:
-        assert self.observe is not None
-        step_size = schedule.rule.parameters(schedule.amp)[1]
-        table = torch.cat([schedule.penalty.amax(-1, keepdim=True), step_size], -1)
-        rows = table[(live if reviewed is None else reviewed)[:, 0]]
-        worst = residuals.nan_to_num(0).amax(0).tolist()
-        # Sorting puts NaN last. A median along an axis has no deterministic GPU kernel.
-        typical = rows.sort(0).values[(len(rows) - 1) // 2].tolist()
-        limit, running = self.budget.max_iterations, int(live.sum())
-        self.observe(Progress(iterations, limit, batch, running, *worst, *typical))
+def _report(
+    driver: Driver,
+    schedule: Schedule,
+    batch: int,
+    live: Tensor,
+    reviewed: Tensor,
+    residuals: Tensor,
+) -> None:
+    step_size = schedule.rule.parameters(schedule.amp)[1]
+    sizes = torch.cat([schedule.penalty.amax(-1, keepdim=True), step_size], -1)
+    driver.report(batch, int(live.sum()), residuals, sizes[reviewed[:, 0]])
 
 
 def _snapshot(schedule: Schedule, status: Tensor, iterations: int) -> Outcome:
-    work, amp = schedule.problem.work, schedule.amp
-    counts = [
-        schedule.outer_iterations,
-        torch.full_like(status, iterations),
-        torch.full_like(status, work.gradient_evaluations),
-        schedule.newton_steps,
-        torch.full_like(status, work.jacobian_products),
-    ]
+    problem, amp = schedule.problem, schedule.amp
+    outer, newton = schedule.outer_iterations[:, 0], schedule.newton_steps[:, 0]
+    counts = Counts.of(problem, outer, torch.full_like(outer, iterations), newton)
     sizes = [schedule.penalty.amax(-1, keepdim=True), amp.lipschitz_f, amp.lipschitz_g]
-    counted, step_sizes = torch.cat(counts, -1), torch.cat(sizes, -1)
     return Outcome(
+        problem,
         schedule.z,
         schedule.residuals,
         status,
-        counted,
-        step_sizes,
-        schedule.scale,
+        counts,
+        torch.cat(sizes, -1),
+        scale=schedule.scale,
     )

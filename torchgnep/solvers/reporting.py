@@ -5,6 +5,7 @@ import warnings
 from dataclasses import dataclass
 from typing import Literal
 
+import torch
 from torch import Tensor
 
 from torchgnep.model.status import SolveError, SolveWarning, name_samples
@@ -44,6 +45,48 @@ class BackwardReport:
             else name_samples(samples.reshape(self.batch_shape))
         )
         complain(self.on_failure, f"The gradient of {whose} may be wrong: {reason}.")
+
+    def split(
+        self, index: Tensor, batch: int
+    ) -> tuple["BackwardReport", "BackwardReport"]:
+        """Return the reports of the samples in ``index``, and of the others."""
+        others = _Others(self.on_failure, self.monitors, self.batch_shape)
+        return _Part(
+            self.on_failure, [], self.batch_shape, index, batch, others
+        ), others
+
+
+@dataclass
+class _Others(BackwardReport):
+    """Its backward pass comes last, and tells the monitors of both parts."""
+
+    pending: tuple[Tensor, Tensor] | None = None
+
+    def solved(self, residuals: Tensor, inexact: Tensor) -> None:
+        BackwardReport(self.on_failure, [], self.batch_shape).solved(residuals, inexact)
+        if self.pending is not None:
+            (more, also), self.pending = self.pending, None
+            residuals, inexact = torch.maximum(residuals, more), inexact | also
+        BackwardReport("ignore", self.monitors, ()).solved(residuals, inexact)
+
+
+@dataclass
+class _Part(BackwardReport):
+    """Names the samples at ``index`` by their places in the whole batch."""
+
+    index: Tensor
+    batch: int
+    others: _Others
+
+    def _placed(self, values: Tensor) -> Tensor:
+        return values.new_zeros(self.batch, 1).index_copy_(0, self.index, values)
+
+    def solved(self, residuals: Tensor, inexact: Tensor) -> None:
+        self.others.pending = self._placed(residuals), self._placed(inexact)
+        super().solved(*self.others.pending)
+
+    def doubt(self, samples: Tensor | None, reason: str) -> None:
+        super().doubt(None if samples is None else self._placed(samples), reason)
 
 
 def complain(on_failure: OnFailure, message: str) -> None:

@@ -2,7 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from numbers import Real
 from typing import cast, get_args
@@ -10,31 +10,28 @@ from typing import cast, get_args
 import torch
 from torch import Tensor, nn
 
-from torchgnep.differentiation.attach import attach
 from torchgnep.differentiation.base import Differentiation
-from torchgnep.judge.causes import likely_causes
-from torchgnep.model.game import Game
-from torchgnep.model.solution import Residuals, Solution, Stats
-from torchgnep.model.status import Status, describe_failures
-from torchgnep.model.wrappers import refuse_tracing
-from torchgnep.monitors.base import Monitor, Progress
-from torchgnep.problem.conditions import Conditions
-from torchgnep.problem.linearization import (
-    Linearizer,
+from torchgnep.jacobian.linearization import (
     LinearSolverName,
-    check_affordable,
 )
+from torchgnep.judge.causes import conflicting_constraints, likely_causes
+from torchgnep.model.game import Game
+from torchgnep.model.layout import listed
+from torchgnep.model.rebuilding import up_to_date
+from torchgnep.model.solution import Solution
+from torchgnep.model.status import Status, describe_failures
+from torchgnep.monitors.base import Monitor, Progress
 from torchgnep.problem.problem import Problem
-from torchgnep.problem.shares import named_multipliers
+from torchgnep.problem.start import Point
+from torchgnep.pytorch.private import never_compiled
+from torchgnep.pytorch.wrappers import refuse_tracing
+from torchgnep.reductions.pose import pose
 from torchgnep.solvers.budget import Budget
-from torchgnep.solvers.compilation import Compiler, unchanged
-from torchgnep.solvers.handover import Causes
+from torchgnep.solvers.driver import Driver, Stage, Task
 from torchgnep.solvers.isolation import isolated
-from torchgnep.solvers.outer import Loop, Outcome
+from torchgnep.solvers.outcome import Outcome
 from torchgnep.solvers.reporting import BackwardReport, OnFailure, complain
-from torchgnep.solvers.shortcut import Observe, Result, Shortcut
-from torchgnep.solvers.start import Point, Start, read_start
-from torchgnep.solvers.unshared import choose_equilibrium
+from torchgnep.solvers.results import differentiated, solution_of
 from torchgnep.transforms.levels import is_transforming
 from torchgnep.transforms.solving import solve_transformed
 
@@ -92,11 +89,11 @@ class Solver(nn.Module, ABC):
         return [] if self.monitor is None else [cast(Monitor, self.monitor)]
 
     @abstractmethod
-    def _outcome(self, linearizer: Linearizer, start: Start, loop: Loop) -> Outcome:
-        """Run ``loop`` on this solver's schedule."""
+    def _plan(self, driver: Driver, problem: Problem) -> Iterable[Stage]:
+        """Return the stages, of which the last ends every sample."""
 
-    # The loop branches on its data at every turn; a compiled model calls it as it is.
-    @torch.compiler.disable
+    # The driver branches on its data at every turn; a compiled model calls it as it is.
+    @never_compiled
     def forward(self, game: Game, start: Point | None = None) -> Solution:
         """Solve a batch of games.
 
@@ -104,7 +101,8 @@ class Solver(nn.Module, ABC):
             game: The games.
             start: A flat tensor, a mapping by name, or an earlier ``Solution``,
                 whose multipliers and step sizes are used too. By default the point of
-                the domains nearest to zero, and a ``Network``'s present parameters.
+                the domains nearest to zero, a cone's center, and a ``Network``'s
+                present parameters.
         """
         if not isinstance(game, Game):
             raise TypeError(
@@ -112,6 +110,7 @@ class Solver(nn.Module, ABC):
                 "to an equilibrium, use EquilibriumLayer(build, solver)."
             )
         refuse_tracing()
+        game = up_to_date(game)
         if is_transforming():
             return solve_transformed(self._monitored, self.backward._order, game, start)
         return self._monitored(game, start)
@@ -124,92 +123,65 @@ class Solver(nn.Module, ABC):
                 monitor._begin(self.training)
                 started.append(monitor)
             with isolated():
-                budget = Budget(self.max_iterations, self.time_limit, began)
-                observe = partial(_broadcast, monitors) if monitors else None
-                report = BackwardReport(self.on_failure, monitors, game.batch_shape)
-                if shortcut := self._shortcut(game, budget):
-                    solution, causes = shortcut.solve(
-                        start, observe, report, self._solve
-                    )
-                else:
-                    solution, causes = self._solve(game, start, budget, observe, report)
+                driver = Driver(
+                    Budget(self.max_iterations, self.time_limit, began),
+                    self.linear_solver,
+                    self.compiled,
+                    partial(_broadcast, monitors) if monitors else None,
+                )
+                solution, complaint = self._solve(driver, game, start)
         finally:
             for monitor in started:
                 observed = None if solution is None else solution.detach()
                 monitor.on_end(observed, time.perf_counter() - began)
-        if causes is not None:
-            complain(self.on_failure, describe_failures(solution.status, causes))
+        if complaint:
+            complain(self.on_failure, complaint)
         return solution
 
-    def _shortcut(self, game: Game, budget: Budget) -> Shortcut | None:
-        """Return the kernel's solve, if it suits this game and these settings."""
-        return None
-
     def _solve(
-        self,
-        game: Game,
-        start: Point | Start | None,
-        budget: Budget,
-        observe: Observe,
-        report: BackwardReport,
-    ) -> Result:
-        """Return the solution, and the causes of its failures if they are told."""
-        problem = Problem(game)
-        check_affordable(self.linear_solver, problem)
-        accelerate = Compiler(problem.work) if self.compiled else unchanged
-        linearizer = Linearizer(Conditions(problem), self.linear_solver, accelerate)
+        self, driver: Driver, game: Game, start: Point | None
+    ) -> tuple[Solution, str]:
+        """Return the solution, and what is to be told of its failures."""
+        problem = pose(game, start)
         with torch.no_grad():
-            first = read_start(problem, start)
-            if not problem.batch:
-                outcome = Outcome.empty(problem)
-            else:
-                run = self._outcome
-                if problem.rows.unshared:
-                    given = None if isinstance(start, Start) else start
-                    run = partial(choose_equilibrium, run, given)
-                outcome = run(linearizer, first, Loop(budget, accelerate, observe))
-            del first
-            problem.audit_answer(problem.split(outcome.z)[0])
-            is_told = self.on_failure != "ignore" and outcome.status.any()
-            causes = _causes(problem, outcome, budget) if is_told else None
-        z = outcome.z
-        if torch.is_grad_enabled():
-            solved = outcome.status == Status.SOLVED
-            join = outcome.attach or attach
-            z = join(self.backward, linearizer, z, solved, outcome.scale, report)
-        return _solution(problem, outcome, z), causes
+            outcome, pending, conflict = _without_empty_domains(game, problem)
+            if problem.batch and (pending is None or pending.any()):
+                stages = self._plan(driver, problem)
+                outcome = driver.run(stages, Task(problem, pending), outcome)
+            assert outcome is not None
+            is_told = not outcome.is_all_solved and self.on_failure != "ignore"
+            is_told = is_told and bool(outcome.status.any())
+            complaint = _complaint(outcome, driver.budget, conflict) if is_told else ""
+        report = BackwardReport(self.on_failure, self._monitors(), game.batch_shape)
+        z = differentiated(outcome, self.backward, driver, report)
+        return solution_of(outcome, z), complaint
 
 
-def _causes(problem: Problem, outcome: Outcome, budget: Budget) -> Causes:
-    causes, iterations = [], outcome.counts[:, 1:2]
-    if (failed := outcome.status == Status.ITERATION_LIMIT).any():
-        causes = likely_causes(
-            problem,
-            outcome.z,
-            outcome.residuals,
-            iterations,
-            budget.max_iterations,
-            failed,
-        )
-    return causes
+def _without_empty_domains(
+    game: Game, problem: Problem
+) -> tuple[Outcome | None, Tensor | None, str]:
+    """Return the outcome of the samples with an empty domain, the others, and why."""
+    empty = list(game._empty_sets())
+    if not empty:
+        none = None if problem.batch else Outcome.at_start(problem, Status.INFEASIBLE)
+        return none, None, ""
+    outcome = Outcome.at_start(problem, Status.INFEASIBLE)
+    masks = [samples.to(outcome.z.device).reshape(-1, 1) for samples, _ in empty]
+    return outcome, ~torch.cat(masks, 1).any(1, keepdim=True), empty[0][1]
 
 
-def _solution(problem: Problem, outcome: Outcome, z: Tensor) -> Solution:
-    shape = problem.layout.batch_shape
-    # Slices, since the parts of a split may not be changed in place.
-    x, flat_multipliers = z[:, : problem.n], z[:, problem.n :]
-    multipliers = named_multipliers(problem, flat_multipliers)
-    columns = [*outcome.counts.unbind(-1), outcome.step_sizes[:, 0]]
-    return Solution(
-        x.reshape(*shape, problem.n).contiguous(),
-        {name: multipliers[name] for name in problem.game.constraints},
-        outcome.status.reshape(shape),
-        Residuals(*(column.reshape(shape) for column in outcome.residuals.unbind(-1))),
-        Stats(*(column.reshape(shape) for column in columns)),
-        problem.layout.shapes,
-        outcome.step_sizes.reshape(*shape, 3),
-        dict(problem.game._modules),
-    )
+def _complaint(outcome: Outcome, budget: Budget, conflict: str) -> str:
+    problem, z, status, causes = outcome.problem, outcome.z, outcome.status, []
+    if (failed := status == Status.ITERATION_LIMIT).any():
+        ran_out = budget.iterations_left <= 0 or budget.is_spent()
+        iterations = outcome.counts.inner_iterations[:, None]
+        limit = int(iterations.max()) if ran_out else budget.max_iterations
+        causes = likely_causes(problem, z, outcome.residuals, iterations, limit, failed)
+    is_infeasible = status == Status.INFEASIBLE
+    if not conflict and is_infeasible.any():
+        names = conflicting_constraints(problem, z, is_infeasible)
+        conflict = f"The conflict involves {listed(names)}." if names else ""
+    return describe_failures(status.view(problem.layout.batch_shape), causes, conflict)
 
 
 def _broadcast(monitors: list[Monitor], progress: Progress) -> None:

@@ -7,15 +7,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchgnep.callbacks.calls import Callbacks, Needs
+from torchgnep.callbacks.spy import Restart, Spy
+from torchgnep.callbacks.trace import has_callbacks
 from torchgnep.model.constraints import FunctionConstraint
+from torchgnep.model.domains import is_custom
 from torchgnep.model.game import Game, QuadraticGame
 from torchgnep.model.solution import Solution
-from torchgnep.model.wrappers import checking_data, functorch, untransformed
-from torchgnep.problem.adapter import OtherDevice, Spy
-from torchgnep.problem.callbacks import Callbacks
-from torchgnep.problem.settings import EAGER
-from torchgnep.transforms.levels import depth, first_sample, is_followed
-from torchgnep.transforms.rebuilding import is_custom
+from torchgnep.pytorch import private
+from torchgnep.pytorch.private import depth, untransformed
+from torchgnep.pytorch.rewrite import Arguments
+from torchgnep.pytorch.settings import EAGER
+from torchgnep.pytorch.wrappers import checking_data
+from torchgnep.transforms.levels import first_sample, is_followed
 
 
 class Capture(NamedTuple):
@@ -40,7 +44,7 @@ Captures = dict[tuple[str, str], Capture]
 
 def find_captures(game: Game, at: Solution | None = None) -> Captures:
     """Call each of the user's callbacks, by default at some point of the domains."""
-    if not _has_callbacks(game):
+    if not has_callbacks(game):
         return {}
     with EAGER:
         return _where_it_fits(game, at, game.dtype or torch.float32, game.device)
@@ -69,21 +73,13 @@ def _where_it_fits(
         template = torch.empty(0, dtype=dtype, device=device)
     try:
         return _captures(game, at, template)
-    except OtherDevice as other:
-        return _where_it_fits(game, at, dtype, other.device)
+    except Restart as restart:
+        return _where_it_fits(game, at, dtype, restart.template.device)
     except RuntimeError as error:
         # The spy cannot cast the weights of scripted code, which may be float64.
         if game.dtype or dtype == torch.float64 or "TorchScript" not in str(error):
             raise
         return _where_it_fits(game, at, torch.float64, device)
-
-
-def _has_callbacks(game: Game) -> bool:
-    return (
-        not isinstance(game, QuadraticGame)
-        or any(is_custom(player.domain) for player in game.players.values())
-        or any(isinstance(c, FunctionConstraint) for c in game.constraints.values())
-    )
 
 
 def _captures(game: Game, at: Solution | None, template: Tensor) -> Captures:
@@ -137,7 +133,7 @@ def _capture(
     def watched() -> tuple[_Finder, Tensor]:
         finder = _Finder(template, may_move=game.device is None)
         finder.know(*known)
-        return finder, call(_Returning(game, template, finder))
+        return finder, call(Callbacks(game, template, Needs(finder.rewrite())))
 
     with checking_data():  # A callback may compute a tensor once, and then keep it.
         watched()
@@ -151,28 +147,21 @@ def _capture(
     return Capture(tensors, finder.is_nested, finder.branches, result)
 
 
-class _Returning(Callbacks):
-    """Shows the spy a captured tensor also where a callback returns it as it is."""
-
-    def _run(self, callback: Callable[..., Any], *args: Any) -> Any:
-        result = callback(*args)
-        return result.contiguous() if isinstance(result, Tensor) else result
-
-
 class _Finder(Spy):
     """A spy that looks through the wrappers of a callback's own transforms."""
 
     def __init__(self, template: Tensor, may_move: bool) -> None:
-        super().__init__(template, may_move)
+        super().__init__(template, may_move, may_widen=False)
         self._depth = depth()
         self.is_nested = False
 
-    def _notice(self, operand: Tensor) -> None:
-        if id(operand) not in self._known:
-            while functorch.maybe_get_level(operand) > self._depth:
-                operand, self.is_nested = functorch.get_unwrapped(operand), True
-            super()._notice(operand)
+    def _notice(self, operand: Tensor) -> Tensor:
+        inner = operand
+        while id(operand) not in self._known and private.level_of(inner) > self._depth:
+            inner, self.is_nested = private.unwrap(inner), True
+        super()._notice(inner)
+        return self.statistics.get(id(operand), operand)
 
-    def _called(self, name: str, result: Any) -> None:
+    def _note_call(self, name: str, args: Arguments) -> None:
         self.operations.add(name)
         self.is_nested |= name == "custom_function_call"

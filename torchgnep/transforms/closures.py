@@ -16,11 +16,11 @@ from torch.overrides import handle_torch_function, has_torch_function_unary
 from torchgnep.model.domains import Domain
 from torchgnep.model.game import Game
 from torchgnep.model.profile import Profile
-from torchgnep.model.wrappers import functorch
-from torchgnep.problem.selection import Swap
+from torchgnep.pytorch import private
+from torchgnep.pytorch.private import depth
+from torchgnep.pytorch.rewrite import Rewrite, swapping
 from torchgnep.transforms.captures import Capture
 from torchgnep.transforms.inputs import StandIns
-from torchgnep.transforms.levels import depth
 
 Hide = Callable[[Tensor], Tensor]
 
@@ -41,15 +41,12 @@ class Closure:
         sizes = list(variable.shape[: self._count])
         idle = [1] * ((self._depth or 0) - self._count - depth())
         # Randomness is let through here, so that the solver can name it.
-        levels = [
-            functorch._vmap_increment_nesting(size, "different")
-            for size in sizes + idle
-        ]
+        levels = [private.enter_vmap(size, "different") for size in sizes + idle]
         try:
             return self._run(call, levels[: self._count], sizes)
         finally:
             for _ in levels:
-                functorch._vmap_decrement_nesting()
+                private.leave_vmap()
 
     def _run(
         self, call: Callable[[Hide], Any], levels: list[int], sizes: list[int]
@@ -60,8 +57,8 @@ class Closure:
             )
             for tensor, plain, has in self._captured
         }
-        swap = Swap(rows) if self._depth is None else _DeepSwap(rows)
-        with swap if rows else nullcontext():
+        swap = swapping(rows) if self._depth is None else _DeepSwap(rows)
+        with Rewrite(swap) if rows else nullcontext():
             result = call(lambda tensor: hide_axes(tensor, levels))
         if not isinstance(result, Tensor):
             return result
@@ -75,7 +72,7 @@ def hide_axes(tensor: Tensor, levels: list[int]) -> Tensor:
     if has_torch_function_unary(tensor):
         return handle_torch_function(hide_axes, (tensor,), tensor, levels)
     for level in levels:
-        tensor = functorch._add_batch_dim(tensor, 0, level)
+        tensor = private.add_batch_dim(tensor, 0, level)
     return tensor
 
 
@@ -86,37 +83,31 @@ def show_axes(tensor: Tensor, levels: list[int], sizes: list[int]) -> Tensor:
     if has_torch_function_unary(tensor):
         return handle_torch_function(show_axes, (tensor,), tensor, levels, sizes)
     for level, size in zip(levels[::-1], sizes[::-1], strict=True):
-        tensor = functorch._remove_batch_dim(tensor, level, size, 0)
+        tensor = private.remove_batch_dim(tensor, level, size, 0)
     return tensor
 
 
-class _DeepSwap(Swap):
+class _DeepSwap:
     """A swap that reaches into the wrappers of a callback's own transforms."""
 
     def __init__(self, rows: dict[int, Tensor]) -> None:
-        super().__init__(rows)
+        self.rows = rows
         self._depth = depth()
         self._wrappers: list[Tensor] = []
 
-    def _swapped(self, values: Any) -> list[Any]:
-        return [
-            self._inside(value) if isinstance(value, Tensor) else value
-            for value in super()._swapped(values)
-        ]
-
-    def _inside(self, tensor: Tensor) -> Tensor:
-        level = functorch.maybe_get_level(tensor)
+    def __call__(self, tensor: Tensor) -> Tensor:
+        level = private.level_of(tensor)
         if level <= self._depth or id(tensor) in self.rows:
             return self.rows.get(id(tensor), tensor)
-        inner: Tensor = functorch.get_unwrapped(tensor)
-        swapped: Tensor = self._inside(inner)
+        inner: Tensor = private.unwrap(tensor)
+        swapped: Tensor = self(inner)
         if swapped is inner:
             return tensor
-        if functorch.is_batchedtensor(tensor):
-            dim = functorch.maybe_get_bdim(tensor)
-            swapped = functorch._add_batch_dim(swapped, dim, level)
+        if private.is_batched(tensor):
+            dim = private.batch_dim_of(tensor)
+            swapped = private.add_batch_dim(swapped, dim, level)
         else:
-            swapped = functorch._wrap_for_grad(swapped, level)
+            swapped = private.wrap_for_grad(swapped, level)
         # The callback may differentiate in this wrapper, so it must stay the same one.
         self._wrappers.append(tensor)
         self.rows[id(tensor)] = swapped

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchgnep.differentiation.graph import ORDER_TOO_HIGH
-from torchgnep.problem.derivatives import tracked
+from torchgnep.structure.derivatives import tracked
 from torchgnep.transforms.levels import with_axis
 
 Tensors = list[Tensor]

@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from torchgnep.model.data import Data, array_dtype, is_sparse, shape_of
-from torchgnep.problem.absence import _Numbers
+from torchgnep.reductions.masks import _Numbers
 from torchgnep.transforms.levels import Unwrapped
 
 

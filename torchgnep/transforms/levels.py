@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
-from torch.autograd import forward_ad
 
-from torchgnep.model.wrappers import all_samples, functorch, has_tangent, untransformed
-from torchgnep.problem.saved_tensors import hooks_allowed
+from torchgnep.pytorch import private
+from torchgnep.pytorch.private import depth, hooks_allowed, untransformed
+from torchgnep.pytorch.wrappers import all_samples, has_tangent
 
 
 class Axis(NamedTuple):
@@ -45,17 +44,12 @@ class Unwrapped(NamedTuple):
 
 def is_transforming() -> bool:
     """Tell whether a transform is active, or any thread is in forward mode."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
-
-
-def depth() -> int:
-    """Return the number of active transforms, which is the innermost one's level."""
-    return int(functorch.get_dynamic_layer_stack_depth())
+    return private.are_transforms_active() or private.is_in_forward_mode()
 
 
 def is_followed(tensor: Tensor) -> bool:
     """Tell whether a transform, or autograd in either mode, knows ``tensor``."""
-    if functorch.is_functorch_wrapped_tensor(tensor) or tensor.requires_grad:
+    if private.is_wrapped(tensor) or tensor.requires_grad:
         return True
     with untransformed():
         return has_tangent(tensor)
@@ -75,21 +69,21 @@ def with_axis(tensor: Tensor, dim: int | None, size: int) -> Tensor:
 def vmapped(tensor: Tensor, axes: Sequence[Axis]) -> Tensor:
     """Hand the leading axes of a plain tensor back to their vmaps."""
     for axis in axes:
-        tensor = functorch._add_batch_dim(tensor, 0, axis.level)
+        tensor = private.add_batch_dim(tensor, 0, axis.level)
     return tensor
 
 
 @contextmanager
 def unwrapped(inputs: Sequence[Tensor]) -> Iterator[Unwrapped]:
     """Leave all transforms, with autograd on if any of them needs a derivative."""
-    tensors = [functorch.unwrap_if_dead(tensor) for tensor in inputs]
+    tensors = [private.unwrap_if_dead(tensor) for tensor in inputs]
     wanted, axes = [False] * len(tensors), list[Axis]()
     with ExitStack() as stack:
         while depth():
-            transform: Any = retrieve_current_functorch_interpreter()
+            transform: Any = private.innermost_transform()
             level, kind = transform.level(), transform.key().name
             if kind == "Vmap":
-                pairs = [functorch._unwrap_batched(t, level) for t in tensors]
+                pairs = [private.unwrap_batched(t, level) for t in tensors]
                 stack.enter_context(transform.lower())
                 if any(dim is not None for _, dim in pairs):
                     tensors, axis = _joined(
@@ -98,7 +92,7 @@ def unwrapped(inputs: Sequence[Tensor]) -> Iterator[Unwrapped]:
                     axes.insert(0, axis)
             elif kind in ("Grad", "Jvp"):
                 wanted = _or_differentiated(wanted, tensors, level, kind)
-                tensors = [functorch._unwrap_for_grad(t, level) for t in tensors]
+                tensors = [private.unwrap_for_grad(t, level) for t in tensors]
                 stack.enter_context(transform.lower())
             else:
                 raise RuntimeError(
@@ -130,7 +124,7 @@ def _or_differentiated(
     """Add those in which this level differentiates. Plain autograd is level -1."""
 
     def is_differentiated(tensor: Tensor) -> bool:
-        if functorch.maybe_get_level(tensor) != level:
+        if private.level_of(tensor) != level:
             return False
         if kind == "Jvp":
             return has_tangent(tensor)

@@ -9,25 +9,25 @@ from typing import Any
 
 from torch import Tensor
 
-from torchgnep.differentiation.graph import leaves_of
 from torchgnep.model.data import Data
 from torchgnep.model.game import Game
 from torchgnep.model.layout import Layout
 from torchgnep.model.module_call import FlatModule
+from torchgnep.model.rebuilding import detached_start, start_with_data, with_data
 from torchgnep.model.solution import Solution
-from torchgnep.model.wrappers import all_samples, has_tangent
+from torchgnep.pytorch.graph import leaves_in, walk
+from torchgnep.pytorch.private import depth
+from torchgnep.pytorch.wrappers import all_samples, has_tangent
 from torchgnep.transforms.captures import Captures, find_captures, with_those_at
 from torchgnep.transforms.closures import Closure, PlainDomain, plain_callback
 from torchgnep.transforms.derivatives import Operation
 from torchgnep.transforms.inputs import StandIns
 from torchgnep.transforms.levels import (
     Unwrapped,
-    depth,
     is_followed,
     unwrapped,
     vmapped,
 )
-from torchgnep.transforms.rebuilding import detached_start, start_with_data, with_data
 
 Solve = Callable[[Game, Any], Solution]
 
@@ -125,8 +125,8 @@ class _FirstWeights(FlatModule):
 def _unseen(solution: Solution, captures: Captures) -> list[Tensor]:
     """Return the user's leaves that no mode sees, such as a scripted module's."""
     results = [all_samples(capture.result) for capture in captures.values()]
-    used = set(leaves_of(results))
-    return [leaf for leaf in leaves_of([solution.x]) if leaf in used] if used else []
+    used = set(leaves_in(walk(results)))
+    return [v for v in leaves_in(walk([solution.x])) if v in used] if used else []
 
 
 def _wrapped(

@@ -10,13 +10,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchgnep.jacobian.linearization import Linearizer
 from torchgnep.linalg.batched import dot, length, times
 from torchgnep.linalg.matrices import DenseMatrix
-from torchgnep.problem.linearization import Linearizer
 from torchgnep.solvers.amp.mirror_prox import extragradient
 
 # The most steps, here and in the compiled kernel.
-LONGEST_OPENING = 90
+_LONGEST_OPENING = 90
 # The leading step's share of the step. Near this one, the longest steps are stable.
 _LEAD = 0.7
 # The most that the step times the slope may be: if the operator turns a move by a
@@ -38,7 +38,7 @@ def opening_length(linearizer: Linearizer) -> int:
         linearizer.constant, DenseMatrix
     ):
         return 0
-    return min(26 + conditions.size, LONGEST_OPENING)
+    return min(26 + conditions.size, _LONGEST_OPENING)
 
 
 def guess(linearizer: Linearizer, w: Tensor, metric: Tensor, steps: int) -> Tensor:

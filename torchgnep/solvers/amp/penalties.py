@@ -8,10 +8,10 @@ from torch import Tensor
 from torchgnep.linalg.batched import PerSample, largest, length
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.scale import Scale
+from torchgnep.problem.start import Start
 from torchgnep.solvers.amp.mirror_prox import CompositeVI
 from torchgnep.solvers.amp.steps import AmpState
 from torchgnep.solvers.amp.subproblem import Candidate, Subproblem
-from torchgnep.solvers.start import Start
 
 # Penalties are relative to the scale: 1 makes a row as stiff as the costs.
 _FIRST_PENALTY, _LEAST_PENALTY, _MOST_WARM_PENALTY = 3.0, 1e-3, 1e3

@@ -7,8 +7,8 @@ one such player hides all the others. A search along the force goes down at once
 import torch
 from torch import Tensor
 
+from torchgnep.jacobian.own_hessian import Owners
 from torchgnep.linalg.batched import largest
-from torchgnep.problem.own_hessian import Owners
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.scale import working_length
 

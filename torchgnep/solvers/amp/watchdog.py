@@ -18,6 +18,8 @@ _PROGRESS = 0.8
 RUNAWAY = 1e6
 # So has a stalled one that is this many away, and has grown by half while it stalled.
 _ADRIFT = 100.0
+# A later point is preferred unless its residual is this many times the least.
+_ROUGHNESS = 100.0
 
 
 @dataclass
@@ -51,6 +53,13 @@ class Watchdog(PerSample):
         is_best = wanted & (worst <= self.least)
         self.best_z = torch.where(is_best, z, self.best_z)
         self.least = torch.where(is_best, worst, self.least)
+
+    def best(self, z: Tensor, worst: Tensor, is_stopped: Tensor) -> Tensor:
+        """Return the point with the least residual, or the latest, ``z``, if stopped.
+
+        On rough ground the residual hardly falls, although the costs do.
+        """
+        return z.where(is_stopped & (worst <= _ROUGHNESS * self.least), self.best_z)
 
     def restart(self, wanted: Tensor, iterations: int) -> None:
         """Count progress anew where ``wanted``, as the point has jumped."""

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchgnep.jacobian.linearization import Linearization
 from torchgnep.linalg.batched import PerSample
 from torchgnep.model.projections import entropic_relu
-from torchgnep.problem.linearization import Linearization
 from torchgnep.solvers.newton.entrance import is_linear
 from torchgnep.solvers.newton.pace import Pace, restrained
 from torchgnep.solvers.newton.record import CONTRACTION, NEAR, Best

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchgnep.jacobian.linearization import Linearizer
 from torchgnep.linalg.batched import largest
-from torchgnep.problem.linearization import Linearizer
 from torchgnep.solvers.newton.path import PathPoint, pushed_inside
 from torchgnep.solvers.newton.workspace import Workspace
 

@@ -10,9 +10,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchgnep.jacobian.linearization import Linearization
 from torchgnep.linalg.batched import PerSample, length
 from torchgnep.linalg.systems import System
-from torchgnep.problem.linearization import Linearization
 from torchgnep.solvers.newton.path import Direction, PathPoint
 from torchgnep.solvers.newton.safeguards import (
     Guards,

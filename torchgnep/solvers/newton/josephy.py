@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchgnep.jacobian.linear_model import LinearModel
+from torchgnep.jacobian.linearization import Linearizer
 from torchgnep.linalg.batched import largest
-from torchgnep.problem.linear_model import LinearModel
-from torchgnep.problem.linearization import Linearizer
 from torchgnep.solvers.budget import Budget
 from torchgnep.solvers.newton.active_set import ROUNDING, TARGET
 from torchgnep.solvers.newton.record import CONTRACTION

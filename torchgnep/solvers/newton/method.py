@@ -10,9 +10,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchgnep.jacobian.linearization import Linearizer
 from torchgnep.judge.infeasibility import proves_infeasible
 from torchgnep.linalg.batched import largest
-from torchgnep.problem.linearization import Linearizer
 from torchgnep.solvers.newton.active_set import full_steps
 from torchgnep.solvers.newton.arc import follow_arc
 from torchgnep.solvers.newton.entrance import Entrance

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchgnep.jacobian.linearization import Linearization
 from torchgnep.linalg.batched import PerSample
-from torchgnep.problem.linearization import Linearization
 from torchgnep.solvers.newton.workspace import Workspace
 
 # An entry crawls if its steps go less than this share of the way, steadily within this.

@@ -1,6 +1,5 @@
 """Newton's method as the outer loop sees it: from AMP's point to a better one."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
@@ -8,15 +7,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchgnep.jacobian.linearization import LARGE, Linearizer
 from torchgnep.judge.infeasibility import proves_infeasible
 from torchgnep.linalg.batched import PerSample, largest
-from torchgnep.linalg.matrices import Pattern, SparseMatrix
 from torchgnep.linalg.scaling import Scaling
 from torchgnep.problem.conditions import Conditions
-from torchgnep.problem.derivatives import lacks_derivative
-from torchgnep.problem.field import AffineField
-from torchgnep.problem.game_matrix import GameMatrix
-from torchgnep.problem.linearization import LARGE, Linearizer
 from torchgnep.problem.problem import Problem
 from torchgnep.solvers.amp.estimate import Estimate
 from torchgnep.solvers.amp.opening import guess, opening_length
@@ -25,6 +20,7 @@ from torchgnep.solvers.budget import Budget
 from torchgnep.solvers.newton.method import attempt
 from torchgnep.solvers.newton.record import NEAR
 from torchgnep.solvers.newton.workspace import Workspace
+from torchgnep.structure.derivatives import lacks_derivative
 
 Report = Callable[[Tensor], None] | None
 
@@ -70,10 +66,10 @@ class Polish(PerSample):
         self._guess: Tensor | None = None
 
     def open(self, estimate: Estimate, limit: int) -> int:
-        """Take the opening's steps, if ``limit`` leaves as many more; say how many."""
+        """Take the opening's steps, if ``limit`` allows; say how many."""
         steps = opening_length(self._linearizer)
         conditions = self._linearizer.conditions
-        if not 0 < 2 * steps <= limit:
+        if not 0 < steps < limit:
             return 0
         w = conditions.extended(estimate.point.z, estimate.point.operator)
         self._guess = guess(
@@ -188,7 +184,7 @@ class Polish(PerSample):
         problem = self._linearizer.conditions.problem
         x = problem.split(estimate.point.z)[0]
         weights = problem.split(estimate.scale.metric)[1]
-        relaxed = _without_costs(problem)
+        relaxed = problem.without_costs()
         conditions = Conditions(relaxed)
         conditions.compliance = weights.to(conditions.dtype).reciprocal()
         space = self._workspace(self._linearizer.of(conditions), estimate, None)
@@ -212,17 +208,3 @@ class Polish(PerSample):
         chosen = self.select(index)
         chosen._linearizer = self._linearizer.narrowed(index, problem)
         return chosen
-
-
-def _without_costs(problem: Problem) -> Problem:
-    """Return the game in which all players feel every row alike, and nothing else."""
-    relaxed = copy.copy(problem)
-    index = torch.arange(problem.n, device=problem.template.device)
-    zeros = problem.template.new_zeros(1, problem.n)
-    nothing = SparseMatrix(Pattern(index, index, (problem.n, problem.n)), zeros)
-    relaxed.field = AffineField(GameMatrix(nothing), zeros)
-    relaxed.is_affine = problem.rows.is_linear
-    relaxed.has_costs = False
-    relaxed.region, relaxed.rows = copy.copy(problem.region), problem.rows.feasibility()
-    relaxed.region.temperature = None
-    return relaxed

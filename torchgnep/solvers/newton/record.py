@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchgnep.jacobian.linearization import Linearization
 from torchgnep.linalg.batched import PerSample, largest
-from torchgnep.problem.linearization import Linearization
 from torchgnep.problem.precision import negligible
 from torchgnep.solvers.newton.workspace import Workspace
 

@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchgnep.jacobian.linearization import Linearization
+from torchgnep.jacobian.own_hessian import Owners, OwnHessian
 from torchgnep.linalg.batched import PerSample, dot, largest, length
 from torchgnep.linalg.curvature import negative_direction
 from torchgnep.linalg.systems import FactoredSystem, System
-from torchgnep.problem.linearization import Linearization
-from torchgnep.problem.own_hessian import Owners, OwnHessian
 from torchgnep.problem.scale import working_length
 from torchgnep.solvers.newton.damping import Damping
 from torchgnep.solvers.newton.pace import is_on_a_tail

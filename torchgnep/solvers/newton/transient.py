@@ -15,9 +15,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchgnep.jacobian.linearization import LARGE
+from torchgnep.jacobian.own_hessian import Owners, OwnHessian
 from torchgnep.linalg.batched import PerSample, length
-from torchgnep.problem.linearization import LARGE
-from torchgnep.problem.own_hessian import Owners, OwnHessian
 from torchgnep.solvers.newton.active_set import pressed, projected
 from torchgnep.solvers.newton.workspace import Workspace, iterate
 

@@ -8,12 +8,12 @@ from typing import Protocol, Self, TypeVar
 import torch
 from torch import Tensor
 
+from torchgnep.jacobian.linearization import Linearization, Linearizer
 from torchgnep.linalg.batched import largest
 from torchgnep.linalg.krylov import Effort
 from torchgnep.linalg.scaling import Scaling
 from torchgnep.linalg.systems import System
 from torchgnep.problem.conditions import Conditions
-from torchgnep.problem.linearization import Linearization, Linearizer
 from torchgnep.solvers.budget import Budget
 
 # Finished samples are dropped once they hold this share of the batch, and so many

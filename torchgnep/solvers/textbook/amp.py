@@ -87,7 +87,9 @@ def _checked(domain: Domain | None, start: Tensor) -> Domain:
     if not isinstance(domain, Domain | None):
         raise TypeError(f"domain is {domain!r}. Pass a Domain, such as Box(0, 1).")
     domain = domain or Box()
-    if fault := domain._fault(tuple(start.shape[:-1]), tuple(start.shape[-1:])):
+    shape = tuple(start.shape)
+    empty = (why for where, why in domain._emptiness(shape) if where.any())
+    if fault := domain._fault(shape[:-1], shape[-1:]) or next(empty, ""):
         raise ValueError(f"The {type(domain).__name__} {fault}")
     return domain
 

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from torchgnep.linalg.batched import largest, length
-from torchgnep.problem.derivatives import GraphJacobian
 from torchgnep.problem.problem import Problem
 from torchgnep.solvers.amp.mirror_prox import CompositeVI
 from torchgnep.solvers.amp.steps import AdaptiveRule, AmpState, amp_step
+from torchgnep.structure.derivatives import GraphJacobian
 
 _POWER_STEPS = 100
 # Power iteration approaches a norm from below.

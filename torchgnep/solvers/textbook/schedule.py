@@ -10,11 +10,11 @@ from torchgnep.judge.absolute import absolute_residuals, stationarity
 from torchgnep.linalg.batched import largest, length
 from torchgnep.model.status import RUNNING, Status
 from torchgnep.problem.problem import Problem
+from torchgnep.problem.start import Start
 from torchgnep.solvers.amp.mirror_prox import CompositeVI
 from torchgnep.solvers.amp.steps import AdaptiveRule, AmpState
 from torchgnep.solvers.amp.subproblem import Candidate, Subproblem
 from torchgnep.solvers.outer import Schedule
-from torchgnep.solvers.start import Start, defined_start
 from torchgnep.solvers.textbook.forces import (
     least_squares_multipliers,
     penalty_lipschitz,
@@ -57,7 +57,7 @@ class TextbookSchedule(Schedule):
             else theorem_rule(settings.lipschitz_f, settings.modulus)
         )
 
-        x, gradient = defined_start(problem, start.x)
+        x, gradient = problem.defined_start(start.x)
         multipliers = start.multipliers
         if keeps_multipliers and settings.least_squares_start:
             fitted = least_squares_multipliers(problem, x, gradient)

@@ -1,21 +1,25 @@
 """The module that ``AMPAL.textbook`` and ``AMPQP.textbook`` return."""
 
-from dataclasses import fields
+from collections.abc import Iterable
+from dataclasses import fields, replace
 from typing import Any
 
 import torch
 
 from torchgnep.differentiation.base import Differentiation
 from torchgnep.differentiation.implicit import Implicit
+from torchgnep.jacobian.linearization import LinearSolverName
 from torchgnep.model.game import Game
-from torchgnep.problem.linearization import Linearizer, LinearSolverName
+from torchgnep.model.solution import Solution
 from torchgnep.problem.problem import Problem
-from torchgnep.solvers.budget import Budget
-from torchgnep.solvers.outer import Loop, Outcome
-from torchgnep.solvers.reporting import BackwardReport, OnFailure
-from torchgnep.solvers.shortcut import Observe, Result
+from torchgnep.problem.start import Point
+from torchgnep.reductions.masks import without_the_absent
+from torchgnep.solvers.driver import Driver, Stage, Task
+from torchgnep.solvers.outcome import Outcome
+from torchgnep.solvers.outer import run_rounds
+from torchgnep.solvers.plan import audit_stage
+from torchgnep.solvers.reporting import OnFailure
 from torchgnep.solvers.solver import Monitors, Solver
-from torchgnep.solvers.start import Point, Start, defined_start
 from torchgnep.solvers.textbook.penalties import check_names, is_per_player
 from torchgnep.solvers.textbook.rewriting import Rewriting
 from torchgnep.solvers.textbook.schedule import TextbookSchedule
@@ -62,15 +66,10 @@ class TextbookSolver(Solver):
         self._keeps_multipliers = keeps_multipliers
 
     def _solve(
-        self,
-        game: Game,
-        start: Point | Start | None,
-        budget: Budget,
-        observe: Observe,
-        report: BackwardReport,
-    ) -> Result:
+        self, driver: Driver, game: Game, start: Point | None
+    ) -> tuple[Solution, str]:
         _check_published(game)
-        problem = Problem(game)
+        problem = Problem(without_the_absent(game), start)
         check_names(problem, self._settings)
         rewriting = Rewriting(
             problem,
@@ -79,20 +78,24 @@ class TextbookSolver(Solver):
         )
         if start is None:  # In the domains, which the rewritten game may have lost.
             with torch.no_grad():
-                zeros = problem.template.new_zeros(problem.batch, problem.n)
-                x = defined_start(problem, zeros)[0]
+                x = problem.defined_start(problem.start.x)[0]
             start = x.reshape(*game.batch_shape, problem.n)
-        solution, causes = super()._solve(
-            rewriting.game, start, budget, observe, report
-        )
+        solution, complaint = super()._solve(driver, rewriting.game, start)
         solution.multipliers = rewriting.multipliers(solution.multipliers)
-        return solution, causes
+        return solution, complaint
 
-    def _outcome(self, linearizer: Linearizer, start: Start, loop: Loop) -> Outcome:
-        problem = linearizer.conditions.problem
-        return loop.run(
-            TextbookSchedule(problem, start, self._settings, self._keeps_multipliers)
+    def _plan(self, driver: Driver, problem: Problem) -> Iterable[Stage]:
+        return audit_stage, self._stage
+
+    def _stage(self, driver: Driver, task: Task) -> Outcome:
+        problem, linearizer = task.problem, driver.linearizer(task.problem)
+        start = replace(
+            task.start, multipliers=problem.rows.clamp(task.start.multipliers)
         )
+        schedule = TextbookSchedule(
+            problem, start, self._settings, self._keeps_multipliers
+        )
+        return run_rounds(driver, schedule, task.wanted, linearizer.accelerate)
 
     def extra_repr(self) -> str:
         """Return the algorithm and the options that differ from the paper's."""

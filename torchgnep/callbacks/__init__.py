@@ -1,0 +1,1 @@
+"""The user's callbacks as guests: tried once, called with care, and audited."""

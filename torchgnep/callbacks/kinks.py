@@ -1,0 +1,112 @@
+"""Finds the operations with kinks or poles in an autograd graph.
+
+The graph shows them wherever they were called: in a module, a loss or scripted code.
+"""
+
+from torchgnep.pytorch.graph import Graph, kind_of, readers_in
+from torchgnep.pytorch.private import Node, saved_argument
+
+# The operations, by the name of their node without "Backward" and what follows.
+_OPERATIONS = {
+    "Abs": "abs",
+    "Relu": "relu",
+    "LeakyRelu": "leaky_relu",
+    "PreluKernel": "prelu",
+    "RreluWithNoise": "rrelu",
+    "Threshold": "threshold",
+    "Hardtanh": "hardtanh",
+    "Hardsigmoid": "hardsigmoid",
+    "Hardswish": "hardswish",
+    "Softshrink": "softshrink",
+    "Hardshrink": "hardshrink",
+    "Clamp": "clamp",
+    "ClampMin": "clamp",
+    "ClampMax": "clamp",
+    "Maximum": "maximum",
+    "Minimum": "minimum",
+    "Fmax": "fmax",
+    "Fmin": "fmin",
+    "Max": "max",
+    "Min": "min",
+    "Amax": "amax",
+    "Amin": "amin",
+    "Aminmax": "aminmax",
+    "Cummax": "cummax",
+    "Cummin": "cummin",
+    "Sort": "sort",
+    "Topk": "topk",
+    "Kthvalue": "kthvalue",
+    "Median": "median",
+    "Nanmedian": "nanmedian",
+    "MaxPool2DWithIndices": "max_pool",
+    "MaxPool3DWithIndices": "max_pool",
+    "AdaptiveMaxPool2D": "max_pool",
+    "AdaptiveMaxPool3D": "max_pool",
+    "Norm": "norm",
+    "LinalgVectorNorm": "norm",
+    "Dist": "dist",
+    "Cdist": "cdist",
+    "EuclideanDist": "cdist",
+    "Pdist": "pdist",
+    "Hypot": "hypot",
+    "MultiMarginLoss": "multi_margin_loss",
+    "MultilabelMarginLoss": "multilabel_margin_loss",
+}
+# Operations that are finite wherever their inputs are. Any other may have a pole.
+_WITHOUT_POLES = frozenset(
+    {"Add", "Sub", "Rsub", "Mul", "Neg", "Sum", "Mean", "Cumsum", "Sin", "Cos", "Tanh"}
+    | {"Mm", "Bmm", "Mv", "Dot", "Addmm", "Sigmoid", "Softplus", "Clone", "Alias"}
+    | {"View", "UnsafeView", "Squeeze", "Unsqueeze", "Expand", "Permute", "Transpose"}
+    | {"T", "Select", "Slice", "Index", "Cat", "Stack", "Unbind", "SplitWithSizes"}
+)
+
+
+def moving_part(graph: Graph, variables: list[Node]) -> dict[Node, int]:
+    """Return the nodes that read the ``variables``, with bit k set for the kth."""
+    reads = {node: 1 << place for place, node in enumerate(variables)}
+    for node, edges in graph.items():
+        for child, _ in edges:
+            if child in reads:
+                reads[node] = reads.get(node, 0) | reads[child]
+    return reads
+
+
+def kinks_in(graph: Graph, moving: dict[Node, int]) -> set[str]:
+    """Return the names of the non-smooth operations among the ``moving`` nodes."""
+    nodes = [node for node in moving if kind_of(node) in _OPERATIONS]
+    readers = readers_in(graph) if nodes else {}
+    return {
+        _OPERATIONS[kind_of(node)]
+        for node in nodes
+        if not (_is_length(node) and is_smoothed(node, readers))
+    }
+
+
+def _is_length(node: Node) -> bool:
+    return kind_of(node) == "Abs" or saved_argument(node, "ord") == 2
+
+
+def is_smoothed(node: Node, readers: dict[Node, list[Node]]) -> bool:
+    """Tell whether ``node`` is only read by powers that have no slope at 0."""
+
+    def is_power(reader: Node) -> bool:
+        if reader.name() == "MulBackward0":
+            return readers[node].count(reader) == 2
+        return bool(
+            reader.name() == "PowBackward0" and saved_argument(reader, "exponent") > 1
+        )
+
+    return bool(readers[node]) and all(map(is_power, readers[node]))
+
+
+def may_have_poles(graph: Graph, moving: dict[Node, int]) -> bool:
+    """Tell whether any of the ``moving`` nodes may be infinite at a finite point."""
+
+    def is_harmless(node: Node) -> bool:
+        if node.name() == "PowBackward0":
+            return saved_argument(node, "exponent") in (1, 2, 3, 4)
+        if (kind := kind_of(node)) == "Div":
+            return all(child not in moving for child, _ in graph[node][1:])
+        return kind in _WITHOUT_POLES
+
+    return not all(is_harmless(node) for node in moving if node in graph)

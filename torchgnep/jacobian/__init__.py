@@ -1,0 +1,1 @@
+"""The Jacobian of the optimality conditions, and linear systems with it."""

@@ -1,0 +1,136 @@
+"""The second opinion: does a short move lower a player's own cost?
+
+The other tests trust derivatives, which mislead in two places. On a ridge, such as a
+concave kink, autograd gives one slope of many. Beside a pole, the terms of a force are
+so huge that any force is a small share of them.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgnep.jacobian.linear_model import LinearModel
+from torchgnep.jacobian.own_hessian import Owners, own_costs
+from torchgnep.problem.precision import TOLERANCE
+from torchgnep.problem.problem import Problem
+from torchgnep.problem.scale import working_length
+
+# The length of a move, in tolerances of the owner's largest variable.
+_REACH = 100.0
+# Away from a pole, the force fades by more than this factor over that length.
+_FADES = 10.0
+# A move off a ridge drops the entries that are pushed back, so many times over.
+_PRUNINGS = 3
+
+
+@dataclass
+class Stationary:
+    """A point at which the forces balance. All tensors are (B, n).
+
+    Attributes:
+        pull: The force of the rows.
+        left: What is left of all forces, on the variables that no bound holds.
+        allowed: The most that may be left.
+    """
+
+    problem: Problem
+    x: Tensor
+    pull: Tensor
+    left: Tensor
+    allowed: Tensor
+
+
+def unrefuted(model: LinearModel, tol: float, wanted: Tensor) -> Tensor:
+    """Return the ``wanted`` samples, (B, 1), in which no such move leaves ``model``."""
+    problem, n = model.conditions.problem, model.conditions.n
+    if not (problem.has_costs and (problem.trace.may_have_poles or problem.kinks)):
+        return wanted
+    x, force = model.at.w[:, :n], model.at.value[:, :n]
+    A, (lower, upper) = model.inequalities.A, problem.region.bounds()
+    pull = torch.zeros_like(x) if A is None else (model.at.w[:, None, n:] @ A)[:, 0]
+    left = force.masked_fill((x <= lower) | (x >= upper), 0)
+    point = Stationary(problem, x, pull, left, tol * pull.abs())
+    return wanted & (better_point(point, wanted, tol) == x).all(-1, keepdim=True)
+
+
+def better_point(point: Stationary, wanted: Tensor, tol: float) -> Tensor:
+    """Return x, (B, n), but with each owner moved whose cost falls on a short way."""
+    problem, best = point.problem, point.x
+    if problem.has_costs and not problem.slope_players and wanted.any():
+        for y in _Search(point, wanted, tol).descents():
+            best = best.where((best != point.x).any(-1, keepdim=True), y)
+    return best
+
+
+class _Search:
+    def __init__(self, point: Stationary, wanted: Tensor, tol: float) -> None:
+        self._point, self._problem = point, point.problem
+        self._wanted, self._tol = wanted, tol
+
+    def descents(self) -> Iterator[Tensor]:
+        """Yield x with the owners moved who gain, for each kind of move."""
+        point, problem = self._point, self._problem
+        has_poles = problem.trace.may_have_poles and bool(point.left.any())
+        if not (has_poles or problem.trace.kinks):
+            return
+        self._owners = owners = Owners(problem)
+        movable = self._wanted & owners.has_cost
+        if problem.region.temperature is not None:  # Entropy keeps them off both.
+            movable = movable & (problem.region.temperature == 0)
+        reach = _REACH * min(self._tol, TOLERANCE[problem.template.dtype])
+        length = reach * owners.spread(working_length(owners.maxima(point.x.abs())))
+        if has_poles:
+            left = point.left * movable
+            way = (-left / owners.spread(owners.maxima(left.abs()))).nan_to_num_(
+                0, 0, 0
+            )
+            yield self._off_a_pole(length * way)
+        # Alone, a variable on which a row pulls could not move.
+        for sign in (1, -1) if problem.trace.kinks else ():
+            way = sign * problem.noise(0) * (movable & (point.pull == 0))
+            yield self._off_a_ridge(length * way)
+
+    def _at(self, move: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the move that the domains allow, and the cost and force at its end."""
+        point, template = self._point, self._problem.template
+        y = self._problem.region.project((point.x + move).to(template))
+        y = y.where(self._owners.spread(self._owners.maxima(move.abs())) > 0, point.x)
+        cost, force = own_costs(self._problem, point.x.to(template), y.to(template))
+        return y - point.x, cost.to(move), force + point.pull
+
+    def _off_a_pole(self, move: Tensor) -> Tensor:
+        move, cost, force = self._at(move)
+        near, far = (self._owners.sums(f * move) for f in (self._point.left, force))
+        return self._if_lower(move, cost, (far < 0) & (_FADES * far > near))
+
+    def _off_a_ridge(self, move: Tensor) -> Tensor:
+        point, owners, problem = self._point, self._owners, self._problem
+        for _ in range(_PRUNINGS):
+            taken, cost, force = self._at(move)
+            is_onward = (force + 2 * point.allowed * taken.sign()) * taken < 0
+            if not is_onward.any():
+                return point.x
+            if (is_onward | (taken == 0)).all():
+                break
+            move = move * is_onward
+        gains = owners.sums(force * taken + 2 * point.allowed * taken.abs()) < 0
+        y = self._if_lower(taken, cost, gains)
+        if not problem.m:
+            return y
+        before, after = (
+            problem.rows.values(v.to(problem.template)).clamp(min=problem.rows.floor)
+            for v in (point.x, y)
+        )
+        return y.where((after.abs() <= before.abs()).all(-1, keepdim=True), point.x)
+
+    def _if_lower(self, move: Tensor, cost: Tensor, suspect: Tensor) -> Tensor:
+        """Return x after the ``move`` of each ``suspect`` whose Lagrangian falls."""
+        point, owners, template = self._point, self._owners, self._problem.template
+        if not suspect.any():
+            return point.x
+        here = own_costs(self._problem, *[point.x.to(template)] * 2)[0].to(cost)
+        gain = here - cost - owners.sums(point.pull * move)
+        rounding = 4 * torch.finfo(template.dtype).eps * here.abs()
+        return point.x + move.where(owners.spread(suspect & (gain > rounding)), 0)

@@ -1,0 +1,1 @@
+"""What the package needs of PyTorch itself: its graph, its modes, its settings."""

@@ -1,0 +1,1 @@
+"""Maps from a game to an easier one, and from its answer back."""

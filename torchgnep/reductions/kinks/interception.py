@@ -1,0 +1,85 @@
+"""Meets the kinks of a callback as it runs, in the order of their calls."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgnep.pytorch import private
+from torchgnep.pytorch.rewrite import Arguments, Function, Options, Rewrite
+from torchgnep.reductions.kinks.composites import COMPOSITES
+from torchgnep.reductions.kinks.operations import ALIASES, KINKS
+from torchgnep.reductions.kinks.supports import Kink
+
+# Is given a kink's number and the kink. Returns its result, or None for the true one.
+Visit = Callable[[int, Kink], Tensor | None]
+
+_PLAIN = {name: name for name in (*KINKS, *COMPOSITES)}
+_PLAIN |= {alias: name for alias, name in ALIASES.items() if name in _PLAIN}
+# All names under which torch reports an operation that has a rule.
+NAMES = _PLAIN | {f"{alias}_": name for alias, name in _PLAIN.items()}
+
+
+def intercepting(visit: Visit) -> Rewrite:
+    """Return a context in which ``visit`` sees each kink, and may replace it."""
+    return Rewrite(operations=_Interceptor(visit))
+
+
+class _Interceptor:
+    def __init__(self, visit: Visit) -> None:
+        self._visit, self._count = visit, 0
+
+    def __call__(
+        self, called: str, func: Function, args: Arguments, kwargs: Options
+    ) -> Any:
+        if called not in NAMES or not _is_real((*args, *kwargs.values())):
+            return func(*args, **kwargs)
+        options = {ALIASES.get(k, k): v for k, v in kwargs.items() if v is not None}
+        options.pop("dtype", None)  # The solve has one dtype.
+        in_place = options.pop("inplace", False) or called not in _PLAIN
+        operands = (args[0].clone(), *args[1:]) if in_place else args
+        if (result := self._rewritten(NAMES[called], operands, options)) is None:
+            return func(*args, **kwargs)
+        return args[0].copy_(result) if in_place else result
+
+    def _rewritten(
+        self, name: str, args: tuple[Any, ...], options: dict[str, Any]
+    ) -> Any:
+        try:
+            if name in COMPOSITES:
+                with Rewrite(operations=self):
+                    result = COMPOSITES[name](*args, **options)
+                if result is not None or name not in KINKS:
+                    return result
+            kink = KINKS[name](*args, **options)
+        except TypeError:  # An argument that no rule has, such as out=.
+            return None
+        if kink is None:
+            return None
+        self._count += 1
+        return self._visit(self._count, kink)
+
+
+def _is_real(operands: tuple[Any, ...]) -> bool:
+    tensors = [value for value in operands if isinstance(value, Tensor)]
+    is_plain = all(t.layout == torch.strided and not t.is_complex() for t in tensors)
+    return is_plain and any(tensor.is_floating_point() for tensor in tensors)
+
+
+def unwrapped(tensor: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """Return ``tensor`` with the axes that ``vmap`` hides in front, and the way back.
+
+    A batch of networks runs under ``vmap``.
+    """
+    levels = []
+    while private.is_batched(tensor):
+        levels.append(private.level_of(tensor))
+        tensor = private.remove_batch_dim(tensor, levels[-1], 1, 0)
+
+    def wrapped(value: Tensor) -> Tensor:
+        for level in reversed(levels):
+            value = private.add_batch_dim(value, 0, level)
+        return value
+
+    return tensor, wrapped

@@ -1,1 +1,0 @@
-"""The solve of a game with kinks, in stages."""
