@@ -6,12 +6,13 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
-from experiments.stress.results import FALSE_STATUSES, SILENT, WARNED, Result
+from experiments.stress.results import FALSE_STATUSES, RAISED, SILENT, WARNED, Result
 
 
 def summary(results: Sequence[Result]) -> dict[str, str]:
     """Return the figures of one precision, by their labels."""
-    convex = [r for r in results if r.finding.feasible and r.recipe.convex]
+    defined = [r for r in results if r.finding.defined]
+    convex = [r for r in defined if r.finding.feasible and r.recipe.convex]
     others = [r for r in results if not r.recipe.convex]
     infeasible = [r for r in results if not r.finding.feasible]
     errors = [r.gradient_error for r in results if r.gradient_error is not None]
@@ -23,6 +24,7 @@ def summary(results: Sequence[Result]) -> dict[str, str]:
         "infeasible games recognised": _share(infeasible, "INFEASIBLE"),
         "false statuses": str(sum(faults[name] for name in FALSE_STATUSES)),
         **{name: str(faults[name]) for name in (*FALSE_STATUSES, SILENT, WARNED)},
+        RAISED: str(faults[RAISED]),
         "gradients compared": str(len(errors)),
         "gradient error: median; worst": _spread(errors, ".0e"),
         "iterations if solved: median; most": _spread(iterations, ".0f"),
@@ -43,7 +45,7 @@ def family_table(results: Sequence[Result]) -> str:
         labels = ["games", "false status" if r.fault in FALSE_STATUSES else r.fault]
         labels += ["compared"] * (r.gradient_error is not None)
         counts[r.recipe.family].update((label, r.recipe.dtype) for label in labels)
-    labels = ["games", "unsolved", "false status", "compared", SILENT, WARNED]
+    labels = ["games", "unsolved", "false status", "compared", SILENT, WARNED, RAISED]
     lines = [
         [family, *(f"{c[k, 'float64']} + {c[k, 'float32']}" for k in labels)]
         for family, c in sorted(counts.items())
@@ -60,7 +62,7 @@ def plot(by_dtype: dict[str, list[Result]]) -> Figure:
                 groups[dtype, trait].append(result)
     traits = sorted({trait for _, trait in groups if not trait.startswith("dtype")})
 
-    figure = Figure(figsize=(9, 15), layout="constrained")
+    figure = Figure(figsize=(9, 18), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True)
     for dtype, marker in zip(by_dtype, "ox", strict=True):
         rows = [row for row, trait in enumerate(traits) if groups[dtype, trait]]

@@ -5,12 +5,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from experiments.stress.extreme.recipes import ExtremeRecipe
+from experiments.stress.pitfalls.recipes import PitfallRecipe
 from experiments.stress.planted.recipes import Recipe
 
-AnyRecipe = Recipe | ExtremeRecipe
+AnyRecipe = Recipe | ExtremeRecipe | PitfallRecipe
 
 FALSE_STATUSES = ("false SOLVED", "false INFEASIBLE", "false SADDLE")
 SILENT, WARNED = "silently wrong gradient", "wrong gradient, with a warning"
+# Both the status and the fault of each game in a batch that ended with an exception.
+RAISED = "raised"
 
 
 class Limits(NamedTuple):
@@ -45,6 +48,7 @@ class Finding(NamedTuple):
         may_be_saddle: False in a convex game and at a strict local minimum.
         gradient: The loss's derivative, or None if none is well determined.
         gradient_scale: The size against which an error in it is measured.
+        defined: False if the data has a NaN, so that the game must fail.
     """
 
     feasible: bool = True
@@ -52,6 +56,7 @@ class Finding(NamedTuple):
     may_be_saddle: bool = False
     gradient: float | None = None
     gradient_scale: float = 1.0
+    defined: bool = True
 
 
 @dataclass(frozen=True)
@@ -78,6 +83,8 @@ class Result:
     @property
     def fault(self) -> str:
         """The worst thing that went wrong, or ''."""
+        if self.status == RAISED:
+            return RAISED
         finding, is_solved = self.finding, self.status == "SOLVED"
         is_false = {
             "SOLVED": bool(finding.flaw) or not finding.feasible,
@@ -92,6 +99,8 @@ class Result:
             or (self.gradient_error or 0) > LIMITS[self.recipe.dtype].gradient
         ):
             return WARNED if self.warned else SILENT
+        if not finding.defined:
+            return ""
         if finding.feasible:
             return "" if is_solved else "unsolved"
         return "" if self.status == "INFEASIBLE" else "infeasibility missed"

@@ -1,8 +1,9 @@
 """Solve random games with known answers, and judge every status and gradient.
 
 Games come in batches of 16. Each seed from --seed on gives a batch of the family
-"planted" and one of another family. So a batch is replayed alone by
---seed S --games 16 --only family=NAME.
+"planted" and one of the group "extreme", and every fourth seed one of the group
+"pitfalls". So a batch is replayed alone by --seed S --games 16 --only family=NAME.
+A batch of the family "statistics" has 100 games, which count as 16 towards --games.
 """
 
 import itertools
@@ -22,11 +23,19 @@ from tqdm import tqdm
 import torchgnep as tg
 from experiments.common import argument_parser, at_least, save_figure
 from experiments.stress.extreme.recipes import FAMILIES, ExtremeRecipe
+from experiments.stress.pitfalls.recipes import PERIOD, PITFALLS, PitfallRecipe
 from experiments.stress.planted.games import BATCH
 from experiments.stress.planted.recipes import Recipe
 from experiments.stress.report import family_table, plot, table
-from experiments.stress.results import LIMITS, SILENT, AnyRecipe, Result
-from experiments.stress.trials import ExtremeTrial, PlantedTrial
+from experiments.stress.results import (
+    LIMITS,
+    RAISED,
+    SILENT,
+    AnyRecipe,
+    Finding,
+    Result,
+)
+from experiments.stress.trials import ExtremeTrial, PitfallTrial, PlantedTrial
 
 
 def run_batch(recipe: AnyRecipe, **limits: Any) -> list[Result]:
@@ -39,12 +48,19 @@ def run_batch(recipe: AnyRecipe, **limits: Any) -> list[Result]:
 
 
 def _run_batch(recipe: AnyRecipe, limits: dict[str, Any]) -> list[Result]:
-    trial = PlantedTrial(recipe) if isinstance(recipe, Recipe) else ExtremeTrial(recipe)
+    trial = _trial(recipe)
     solver = tg.AMPAL(linear_solver=recipe.linear_solver, **limits)
-    with warnings.catch_warnings(action="ignore", category=tg.SolveWarning):
-        solution = solver(trial.game, trial.start)
-    losses = (trial.weights * solution.x).sum(-1)
-    gradient, warned = differentiate(losses.sum(), trial.t)
+    try:
+        with warnings.catch_warnings(action="ignore", category=tg.SolveWarning):
+            solution = solver(trial.game, trial.start)
+        losses = (trial.weights * solution.x).sum(-1)
+        gradient, warned = differentiate(losses.sum(), trial.t)
+    except (RuntimeError, ValueError) as error:
+        # Some pitfalls have costs that raise at points which a solver must avoid.
+        if not isinstance(recipe, PitfallRecipe):
+            raise
+        finding = Finding(flaw=f"{type(error).__name__}: {error}".splitlines()[0])
+        return [Result(recipe, i, RAISED, 0, 0, finding) for i in range(recipe.batch)]
     results = []
     for i, finding in enumerate(trial.judge(solution)):
         status = tg.Status(int(solution.status[i])).name
@@ -55,6 +71,12 @@ def _run_batch(recipe: AnyRecipe, limits: dict[str, Any]) -> list[Result]:
             result = replace(result, warned=differentiate(losses[i], trial.t)[1])
         results.append(result)
     return results
+
+
+def _trial(recipe: AnyRecipe) -> PlantedTrial | ExtremeTrial | PitfallTrial:
+    if isinstance(recipe, PitfallRecipe):
+        return PitfallTrial(recipe)
+    return PlantedTrial(recipe) if isinstance(recipe, Recipe) else ExtremeTrial(recipe)
 
 
 def differentiate(loss: Tensor, t: Tensor) -> tuple[Tensor, bool]:
@@ -82,7 +104,8 @@ def select(seed: int, batches: int, traits: Sequence[str] = ()) -> list[AnyRecip
     candidates = (
         kind.from_seed(s)
         for s in range(seed, seed + 1000 * batches)
-        for kind in (Recipe, ExtremeRecipe)
+        for kind in (Recipe, ExtremeRecipe, PitfallRecipe)
+        if kind is not PitfallRecipe or s % PERIOD == 0
     )
     wanted = (recipe for recipe in candidates if set(traits) <= set(recipe.traits()))
     return list(itertools.islice(wanted, batches))
@@ -111,7 +134,8 @@ def main(argv: Sequence[str] | None = None) -> list[Result]:
         default=[],
         metavar="TRAIT",
         help="keep batches with all these traits, such as dtype=float64 domain=ball "
-        f"family=planted. The other families, {', '.join(FAMILIES)}, are group=extreme",
+        f"family=planted. The families {', '.join(FAMILIES)} are group=extreme, and "
+        f"{', '.join(PITFALLS)} are group=pitfalls",
     )
     options = parser.parse_args(argv)
     recipes = select(options.seed, math.ceil(options.games / BATCH), options.only)
@@ -120,7 +144,8 @@ def main(argv: Sequence[str] | None = None) -> list[Result]:
         parser.error(f"no batch has {options.only}; traits read {examples}")
 
     results: list[Result] = []
-    with tqdm(total=len(recipes) * BATCH, unit="game", disable=None) as bar:
+    total = sum(r.batch if isinstance(r, PitfallRecipe) else BATCH for r in recipes)
+    with tqdm(total=total, unit="game", disable=None) as bar:
         limits = {
             name: vars(options)[name] for name in ("max_iterations", "time_limit")
         }

@@ -1,4 +1,4 @@
-"""Gives both groups of games one interface: state them, and judge the answers."""
+"""Gives all groups of games one interface: state them, and judge the answers."""
 
 import numpy as np
 import torch
@@ -11,11 +11,24 @@ from experiments.stress.extreme.families import draw_model
 from experiments.stress.extreme.recipes import ExtremeRecipe
 from experiments.stress.extreme.regret import flaws
 from experiments.stress.extreme.statement import Statement
+from experiments.stress.pitfalls.affine import Concave, Offsets
+from experiments.stress.pitfalls.base import Pitfall
+from experiments.stress.pitfalls.closed import Kinks, Missing, Poles, Statistics
+from experiments.stress.pitfalls.recipes import PitfallRecipe
 from experiments.stress.planted.games import BATCH, PlantedGames
 from experiments.stress.planted.judge import finite_difference, kkt_error
 from experiments.stress.planted.recipes import Recipe
 from experiments.stress.planted.sets import Draw
 from experiments.stress.results import LIMITS, Finding
+
+_PITFALLS: dict[str, type[Pitfall]] = {
+    "statistics": Statistics,
+    "kinks": Kinks,
+    "offsets": Offsets,
+    "poles": Poles,
+    "concave": Concave,
+    "missing": Missing,
+}
 
 
 class PlantedTrial:
@@ -52,7 +65,7 @@ class PlantedTrial:
 
 
 class ExtremeTrial:
-    """A batch of one of the other families, with ``PlantedTrial``'s attributes."""
+    """A batch of one of the extreme families, with ``PlantedTrial``'s attributes."""
 
     def __init__(self, recipe: ExtremeRecipe) -> None:
         self.model = model = draw_model(recipe, BATCH)
@@ -90,6 +103,42 @@ class ExtremeTrial:
                     flaw = f"a player gains along a curvature of {curvature:.0e}"
             gradient = float(gradients[i]) if is_known[i] and not flaw else None
             findings.append(Finding(True, flaw, may_be_saddle, gradient, scales[i]))
+        return findings
+
+
+class PitfallTrial:
+    """A batch of one of the pitfalls, with ``PlantedTrial``'s attributes."""
+
+    def __init__(self, recipe: PitfallRecipe) -> None:
+        self.model = model = _PITFALLS[recipe.family](recipe)
+        dtype = getattr(torch, recipe.dtype)
+        self.t = torch.zeros(recipe.batch, 1, dtype=dtype, requires_grad=True)
+        self.game = model.game(self.t)
+        self.start = None if model.start is None else self.t.new_tensor(model.start)
+        self.weights = Draw(recipe.seed + 1).direction(*model.answer().shape)
+
+    def judge(self, solution: tg.Solution) -> list[Finding]:
+        """Return a finding for each game."""
+        return self.judge_point(_array(solution.x))
+
+    @np.errstate(all="ignore")
+    def judge_point(self, x: Array) -> list[Finding]:
+        """Return the findings about a point."""
+        model, slope = self.model, self.model.slope(x)
+        is_defined = np.isfinite(model.answer()).all(-1)
+        gradients = (self.weights.numpy() * slope).sum(-1)
+        findings = []
+        for i, error in enumerate(model.errors(x)):
+            flaw = "" if error <= model.limits.point else f"off by {error:.0e}"
+            is_known = not flaw and np.isfinite(gradients[i])
+            finding = Finding(
+                flaw=flaw if is_defined[i] else "the data has a NaN",
+                may_be_saddle=bool(flaw) and not model.recipe.convex,
+                gradient=float(gradients[i]) if is_known else None,
+                gradient_scale=max(1, float(np.linalg.norm(slope[i]))),
+                defined=bool(is_defined[i]),
+            )
+            findings.append(finding)
         return findings
 
 

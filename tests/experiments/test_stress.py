@@ -98,8 +98,8 @@ def test_only_a_solve_warning_excuses_a_gradient(category):
     assert warned == (category is tg.SolveWarning)
 
 
-def test_half_of_the_batches_are_planted_and_each_can_be_replayed():
-    recipes = run.select(3, 14)
+def test_each_seed_gives_a_planted_and_an_extreme_batch_that_can_be_replayed():
+    recipes = [r for r in run.select(3, 16) if "group=pitfalls" not in r.traits()]
     assert recipes[::2] == [Recipe.from_seed(seed) for seed in range(3, 10)]
     assert {recipe.family for recipe in recipes[1::2]} == set(FAMILIES)
     for recipe in recipes:

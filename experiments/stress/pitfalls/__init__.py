@@ -1,0 +1,1 @@
+"""Ordinary games that invite a false status, with answers known by algebra."""
