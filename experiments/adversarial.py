@@ -21,7 +21,7 @@ from tqdm import trange
 import torchgnep as tg
 from experiments.adversarial_report import Measures, Result, digit_sheet, figure, table
 from experiments.common import announce_logs, argument_parser, at_least, save_figure
-from experiments.readers.table import read_table
+from experiments.readers.table import FORMAT, read_table
 
 _SMALLEST_CLASS = 10
 
@@ -107,6 +107,7 @@ def load(options: argparse.Namespace) -> tuple[np.ndarray, np.ndarray]:
             label=options.label,
             positive=options.positive,
             decimal=options.decimal,
+            header=options.header,
         )
         features = np.sign(features) * np.log1p(np.abs(features))
     kept = np.random.default_rng(0).permutation(len(labels))[: options.rows]
@@ -213,11 +214,12 @@ def _positives(examples: Examples) -> np.ndarray:
 def data_parser(name: str, description: str | None) -> argparse.ArgumentParser:
     """Return an experiment's parser, with the options that ``load`` reads."""
     parser = argument_parser(name, description)
-    add = parser.add_argument
+    add = parser.add_argument_group("your own table", FORMAT).add_argument
     add("--data", type=Path, help="a CSV file (default: odd against even digits)")
     add("--label", help="its labels' column, by name or from 1 (default: the last)")
     add("--positive", help="the label that attacks (default: the larger number)")
     add("--decimal", choices=[".", ","], help="its decimal mark (default: detected)")
+    add("--header", action="store_true", help="it has a header, even if of numbers")
     add("--rows", type=at_least(1), help="use a sample of this size (default: all)")
     return parser
 

@@ -12,10 +12,20 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 
+class _Paragraphs(argparse.HelpFormatter):
+    """Wraps each paragraph of a description by itself."""
+
+    def _fill_text(self, text: str, width: int, indent: str) -> str:
+        fill = super()._fill_text
+        return "\n\n".join(fill(part, width, indent) for part in text.split("\n\n"))
+
+
 def argument_parser(name: str, description: str | None) -> argparse.ArgumentParser:
     """Return a parser with the options that all experiments share."""
     parser = argparse.ArgumentParser(
-        f"python -m experiments.{name}", description=description
+        f"python -m experiments.{name}",
+        description=description,
+        formatter_class=_Paragraphs,
     )
     parser.add_argument(
         "--seed", type=at_least(0), default=0, help="default: %(default)s"

@@ -13,7 +13,7 @@ from torch import Tensor
 
 import torchgnep as tg
 from experiments.common import at_least
-from experiments.readers.tntp import Network, read_network
+from experiments.readers.tntp import FORMAT, Network, read_network
 
 # Published flows have gaps near rounding; this leaves room for shortened digits.
 _LARGEST_KNOWN_GAP = 1e-6
@@ -36,14 +36,15 @@ BRAESS = Network(
 
 def add_network_options(parser: argparse.ArgumentParser) -> None:
     """Add the options that ``chosen_network`` reads."""
-    parser.add_argument(
+    group = parser.add_argument_group("a network in TNTP files", FORMAT)
+    group.add_argument(
         "--network",
         type=Path,
         metavar="PATH",
         help="a file NAME_net.tntp, beside NAME_trips.tntp (default: Braess's network)",
     )
     for name, unit in (("distance", "length"), ("toll", "toll")):
-        parser.add_argument(
+        group.add_argument(
             f"--{name}-factor",
             type=at_least(0.0),
             help=f"the time that a unit of {unit} is worth, as the network's README "

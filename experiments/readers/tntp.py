@@ -15,6 +15,25 @@ import numpy as np
 
 from experiments.readers.tntp_file import File, Row, find_files, number, opened
 
+FORMAT = """\
+--network takes NAME_net.tntp, folder/NAME, or a folder with one network. The files'
+names may be in any case, say "network" for "net", and end in a version.
+
+NAME_net.tntp has a line for each link: from, to, capacity, length, free-flow time, b
+and power. No route passes through a node below <FIRST THRU NODE>. NAME_trips.tntp has
+"Origin 1", then pairs such as "2 : 100.0;". The optional NAME_flow.tntp has from, to
+and the best known flow. Counts and totals are checked against the headers.
+
+A link costs its time, plus its length times --distance-factor and its toll (the ninth
+column) times --toll-factor. Chicago states these factors only in its README, so a
+warning says when the known flows have a relative gap above 1e-6.
+
+Node numbers may have gaps, and the zones are then the nodes that the trips name. With
+a warning, a link with neither capacity nor time is left out, and one of length 0 and
+infinite time costs no time. Byte-order marks, UTF-16, quotes, semicolons, decimal
+commas, titles and empty lines are accepted. An ambiguous number such as 1,800 is
+refused."""
+
 _NET_COLUMNS = "from, to, capacity, length, free-flow time, b, power"
 _MOST_NET_COLUMNS = 10
 _CAPACITY, _LENGTH, _TIME, _TOLL = 2, 3, 4, 8

@@ -139,3 +139,104 @@ def test_a_row_of_units_is_left_out_with_a_warning(tmp_path, top, separator):
 )
 def test_a_title_as_wide_as_the_table_is_no_header(tmp_path, text):
     assert read(tmp_path, text).names == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    ("text", "label"),
+    [
+        ("0,1,2,yes\n3,4,5,no\n6,7,8,yes\n", None),
+        ("0,1,2,yes\n3,4,5,no\n6,7,8,no\n", None),
+        ("0,1,2,3\n3,4,5,1\n6,7,8,3\n", None),
+        ("0,1,2,3\n1,4,5,7\n0,7,8,9\n", "1"),
+        ("yes,0,1,2\nno,3,4,5\nyes,6,7,8\n", "1"),
+    ],
+)
+def test_an_example_that_counts_upwards_is_kept(tmp_path, text, label):
+    with pytest.warns(UserWarning, match="Line 1 is kept as an example.*--header"):
+        assert read(tmp_path, text, label=label).features.shape == (3, 3)
+
+
+@pytest.mark.parametrize("title", ["", "Sales\n", "Sales, by year\n", "# Sales\n"])
+@pytest.mark.parametrize("label", [None, "label", "3"])
+@pytest.mark.parametrize("names", [["2019", "2020"], ["a", "2020"], ["0", "1"]])
+@pytest.mark.parametrize(("yes", "no"), [("1", "0"), ("yes", "no")])
+def test_names_may_be_numbers(tmp_path, title, label, names, yes, no):
+    rows = f"0.5,1200.25,{yes}\n-2,3,{no}\n0.001,4,{yes}\n"
+    with pytest.warns(UserWarning, match="taken for the header, since 'label'"):
+        table = read(tmp_path, f"{title}{','.join(names)},label\n{rows}", label=label)
+    assert table.names == names
+    assert table.features.tolist() == FEATURES
+    assert table.labels.tolist() == LABELS
+
+
+@pytest.mark.parametrize("top", ["2019,2020,2021", "400.5,401.5,y"])
+def test_names_that_could_be_a_faulty_example_need_the_option(tmp_path, top):
+    text = f"{top}\n0.5,1200.25,1\n-2,3,0\n0.001,4,1\n"
+    with pytest.raises(ValueError, match="If line 1 holds the columns' names"):
+        read(tmp_path, text)
+    assert read(tmp_path, text, header=True).features.tolist() == FEATURES
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("header", [False, True])
+@pytest.mark.parametrize("separator", " \t,;")
+@pytest.mark.parametrize("names", ["123", "729", ["u", "v", "w"]])
+def test_what_r_writes_is_read(tmp_path, names, separator, header):
+    text = '"a" "b" "y"\n"{}" 0.5 1200.25 TRUE\n"{}" -2 3 FALSE\n"{}" 0.001 4 TRUE\n'
+    table = read(tmp_path, text.format(*names).replace(" ", separator), header=header)
+    assert table.names == ["a", "b"]
+    assert table.features.tolist() == FEATURES
+    assert table.labels.tolist() == LABELS
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a b y\n1 0.5 1200.25 1\n2 -2 3 0\n3 0.001 4 1\n",
+        '"1" 0.5 1200.25 1\n"2" -2 3 0\n"3" 0.001 4 1\n',
+    ],
+)
+def test_doubtful_row_names_are_left_out_with_a_warning(tmp_path, text):
+    with pytest.warns(UserWarning, match="first column is taken for row"):
+        assert read(tmp_path, text).features.tolist() == FEATURES
+
+
+@pytest.mark.parametrize(
+    "text", ["a y\n7 5 1\n2 6 0\n", '"a";"y"\n"7";"5";"1"\n"2";"6";"0"\n']
+)
+def test_a_short_header_costs_no_feature(tmp_path, text):
+    with pytest.raises(ValueError, match="line 1 has 2 cells"):
+        read(tmp_path, text)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("delimiter", " \t,;")
+@pytest.mark.parametrize("header", ["a b y", "a,b,y", "Run 7\n\n1\n2\n3\n4\na b y"])
+@pytest.mark.parametrize("is_declared", [False, True])
+def test_what_numpy_writes_is_read(tmp_path, delimiter, header, is_declared):
+    path = tmp_path / "table.txt"
+    np.savetxt(path, np.c_[FEATURES, LABELS], delimiter=delimiter, header=header)
+    table = read_table(path, label="y", header=is_declared)
+    assert table.names == ["a", "b"]
+    assert table.features.tolist() == FEATURES
+    assert table.labels.tolist() == LABELS
+
+
+def test_a_comment_among_the_examples_is_left_out_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="Line 3 is taken for a comment"):
+        table = read(tmp_path, "a b y\n0.5 1200.25 1\n# 7 8 0\n-2 3 0\n0.001 4 1\n")
+    assert table.features.tolist() == FEATURES
+
+
+@pytest.mark.parametrize("top", ["a,b,y", "# a,b,y", "# a b y"])
+def test_a_mistyped_first_label_under_a_header_is_refused(tmp_path, top):
+    with pytest.raises(ValueError, match=r"'yse' \(line 2\)"):
+        read(tmp_path, f"{top}\n1,2,yse\n3,4,no\n5,6,yes\n")
+
+
+def test_names_that_are_numbers_may_have_a_title_and_units(tmp_path):
+    top = "Sales, May, draft\n\n2019,2020,y\nkg,kg,-\n"
+    with pytest.warns(UserWarning, match="Line (3 .* the header|4 .* units)"):
+        table = read(tmp_path, top + "0.5,1200.25,1\n-2,3,0\n0.001,4,1\n")
+    assert table.names == ["2019", "2020"]
+    assert table.features.tolist() == FEATURES
