@@ -155,7 +155,10 @@ def _header_and_data(
     if header is not None:
         header = _with_cell_for_row_names(header, data, width, separator)
     is_lacking = header is None or _width(header) < width
-    may_be_title = header is None or is_lacking or header.line + 1 < data[0].line
+    may_be_title = is_lacking or (
+        header is not None
+        and (header.line in comments or header.line + 1 < data[0].line)
+    )
     if len(data) > 1 and (
         (has_header and is_lacking)
         or (may_be_title and _is_header_with_numbers(data, width, label))
@@ -349,7 +352,8 @@ def _labels(
     seen = ", ".join(
         f"{row.cells[column]!r} (line {row.line})" for row in list(firsts.values())[:5]
     )
-    if len(firsts) == 3 and values.count(values[0]) == 1 and "" not in firsts:
+    is_first_odd = len(firsts) == 3 and values.count(values[0]) == 1
+    if is_first_odd and re.fullmatch(r"column \d+", name):
         hint = f" If line {rows[0].line} holds the columns' names, pass --header."
     else:
         hint = ""

@@ -156,7 +156,9 @@ def test_an_example_that_counts_upwards_is_kept(tmp_path, text, label):
         assert read(tmp_path, text, label=label).features.shape == (3, 3)
 
 
-@pytest.mark.parametrize("title", ["", "Sales\n", "Sales, by year\n", "# Sales\n"])
+@pytest.mark.parametrize(
+    "title", ["", "Sales\n", "Sales, by year\n", "# Sales by year\n"]
+)
 @pytest.mark.parametrize("label", [None, "label", "3"])
 @pytest.mark.parametrize("names", [["2019", "2020"], ["a", "2020"], ["0", "1"]])
 @pytest.mark.parametrize(("yes", "no"), [("1", "0"), ("yes", "no")])
@@ -228,10 +230,9 @@ def test_a_comment_among_the_examples_is_left_out_with_a_warning(tmp_path):
     assert table.features.tolist() == FEATURES
 
 
-@pytest.mark.parametrize("top", ["a,b,y", "# a,b,y", "# a b y"])
-def test_a_mistyped_first_label_under_a_header_is_refused(tmp_path, top):
-    with pytest.raises(ValueError, match=r"'yse' \(line 2\)"):
-        read(tmp_path, f"{top}\n1,2,yse\n3,4,no\n5,6,yes\n")
+def test_a_mistyped_first_label_under_a_header_is_refused(tmp_path):
+    with pytest.raises(ValueError, match=r"'yse' \(line 2\).*--label.$"):
+        read(tmp_path, "a,b,y\n1,2,yse\n3,4,no\n5,6,yes\n")
 
 
 def test_names_that_are_numbers_may_have_a_title_and_units(tmp_path):
