@@ -17,14 +17,21 @@ from torch import Tensor
 import torchgnep as tg
 from experiments.benchmark import peers, structured
 from experiments.benchmark.families.programs import Program
-from experiments.benchmark.timing import Measurement, Run, milliseconds, race
+from experiments.benchmark.timing import (
+    Measurement,
+    Run,
+    megabytes,
+    milliseconds,
+    race,
+    two_digits,
+)
 from experiments.benchmark.workloads import Auction, Cournot, Draw, Quadratic, moved
 from experiments.common import at_least
 from torchgnep import kernel
 
 AGREEMENT = 1e-5
 Step = Callable[[], tg.Solution]
-Row = tuple[str, str, str, Measurement, Measurement, float]
+Row = tuple[str, str, Measurement, Measurement, float]
 
 
 def _distance(first: Tensor, second: Tensor) -> float:
@@ -49,8 +56,7 @@ def _against(
     for rival, result in results.items():
         seconds = result.seconds * len(own.answer) / len(result.answer)
         scaled = Measurement(result.answer, seconds, result.peak_bytes)
-        ratio = f"{seconds / own.seconds:.3g}x as fast"
-        yield name, rival, ratio, own, scaled, _distance(own.answer, result.answer)
+        yield name, rival, own, scaled, _distance(own.answer, result.answer)
 
 
 def quadratic(options: argparse.Namespace) -> Iterator[Row]:
@@ -105,19 +111,15 @@ def cournot(options: argparse.Namespace) -> Iterator[Row]:
         results = race(contestants, options.turns)
         unit, smaller = results.pop("unit"), results.pop("small")
         for variant, own in results.items():
-            units, vectors = own.seconds / unit.seconds, own.peak_bytes / exact.nbytes
-            ratio = f"{units:.0f} units, {vectors:.0f} vectors"
             yield (
                 f"Cournot, {kind}{variant}",
                 "the unit",
-                ratio,
                 own,
                 unit,
                 _distance(own.answer, exact),
             )
-        ratio = f"{results[''].seconds / smaller.seconds:.1f}x the time"
         error = _distance(smaller.answer, small.exact())
-        yield f"Cournot, {kind}", "10,000 firms", ratio, results[""], smaller, error
+        yield f"Cournot, {kind}", "10,000 firms", results[""], smaller, error
 
 
 def training(options: argparse.Namespace) -> Iterator[Row]:
@@ -146,12 +148,10 @@ def training(options: argparse.Namespace) -> Iterator[Row]:
         own, plain = race(
             {name: _point(steps[0]), rival: _point(steps[1])}, options.turns
         ).values()
-        ratio = f"{own.seconds / plain.seconds:.2f}x the time"
         same = ~bad if steps[0] == broken.step else slice(None)
         yield (
             name,
             rival,
-            ratio,
             own,
             plain,
             _distance(own.answer[same], plain.answer[same]),
@@ -223,15 +223,18 @@ def _print_header(*columns: str) -> None:
 
 
 def _first_table(groups: list[str], options: argparse.Namespace) -> Iterator[Row]:
-    _print_header(
-        "Workload", "Against", "Ours is", *structured.COLUMNS[3:7], "Difference"
-    )
+    _print_header(*structured.COLUMNS[:6], "Difference")
+    shown: set[str] = set()
     for group in groups:
         for row in GROUPS[group](options):
-            name, rival, ratio, own, other, distance = row
-            times = [milliseconds(m.seconds) for m in (own, other)]
-            memory = [f"{m.peak_bytes / 1e6:.0f}" for m in (own, other)]
-            _print_row(name, rival, ratio, *times, *memory, f"{distance:.0e}")
+            name, rival, own, other, distance = row
+            ratio = two_digits(own.seconds / other.seconds)
+            ours = [milliseconds(own.seconds), megabytes(own.peak_bytes)]
+            if name in shown:
+                ours = ["", ""]
+            shown.add(name)
+            theirs = megabytes(other.peak_bytes)
+            _print_row(name, rival, ratio, *ours, theirs, f"{distance:.0e}")
             yield row
 
 

@@ -19,7 +19,14 @@ from experiments.benchmark.families.convex import Charging, MeanField, Safety, T
 from experiments.benchmark.families.crossing import Crossing
 from experiments.benchmark.families.layer import Layer
 from experiments.benchmark.families.programs import Program, clarabel
-from experiments.benchmark.timing import Measurement, Run, milliseconds, race
+from experiments.benchmark.timing import (
+    Measurement,
+    Run,
+    megabytes,
+    milliseconds,
+    race,
+    two_digits,
+)
 from experiments.benchmark.workloads import Draw
 
 _UNIT = f"{FACTORISATIONS} batched LUs"
@@ -47,12 +54,11 @@ FAMILIES: dict[str, tuple[Callable[[Draw], Family], str]] = {
 }
 COLUMNS = (
     "Workload",
-    "Against",
-    "Our time in theirs",
+    "Peer",
+    "Our time over the peer's",
     "Ours, ms",
-    "Theirs, ms",
     "Ours, MB",
-    "Theirs, MB",
+    "Peer, MB",
     "Solved",
     "Right",
 )
@@ -72,14 +78,14 @@ class Result:
 
     def cells(self) -> list[str]:
         """Return the row's text, in the order of ``COLUMNS``."""
-        figures = [milliseconds(m.seconds) for m in self.measurements]
-        figures += [f"{m.peak_bytes / 1e6:.0f}" for m in self.measurements]
+        figures = [milliseconds(m.seconds) for m in self.measurements[:1]]
+        figures += [megabytes(m.peak_bytes) for m in self.measurements]
         counts = [f"{int(v.sum())} of {v.numel()}" for v in (self.solved, self.right)]
         return [
             self.name,
             self.rival,
-            f"{self.ratio:.3g}",
-            *(figures or [""] * 4),
+            two_digits(self.ratio),
+            *(figures or [""] * 3),
             *counts,
         ]
 

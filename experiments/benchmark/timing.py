@@ -53,9 +53,20 @@ def race(contestants: Mapping[str, Run], turns: int) -> dict[str, Measurement]:
     }
 
 
+def two_digits(value: float) -> str:
+    """Return a figure with two significant digits, since more would not repeat."""
+    rounded = float(f"{value:.2g}")
+    return f"{rounded:,.0f}" if rounded >= 10 else f"{rounded:#.2g}"
+
+
 def milliseconds(seconds: float) -> str:
-    """Return the time as text, with about three digits."""
-    return f"{1e3 * seconds:.{(seconds < 0.1) + (seconds < 0.01)}f}"
+    """Return the time as text."""
+    return two_digits(1e3 * seconds)
+
+
+def megabytes(count: float) -> str:
+    """Return a number of bytes as text, in whole megabytes."""
+    return two_digits(count / 1e6) if count >= 1e7 else f"{count / 1e6:.0f}"
 
 
 def _timed(run: Run) -> Timed:

@@ -2,8 +2,9 @@ import pytest
 import torch
 
 import torchgnep as tg
+from experiments.benchmark import __main__ as benchmark
 from experiments.benchmark.families.layer import Layer
-from experiments.benchmark.timing import race
+from experiments.benchmark.timing import Measurement, race
 from experiments.benchmark.workloads import Auction, Cournot, Draw, Quadratic, moved
 
 
@@ -68,3 +69,16 @@ def test_no_contestant_changes_the_threads_of_the_next(monkeypatch):
     monkeypatch.setattr(torch, "set_num_threads", threads.fill_)
     results = race({"meddler": lambda: threads.fill_(1), "next": threads.clone}, 1)
     assert results["next"].answer == 4
+
+
+def test_figures_have_two_digits_and_stand_once(monkeypatch, capsys):
+    ours = Measurement(torch.zeros(1), 2.907, 1025e6)
+    slow = Measurement(torch.zeros(1), 70.2, 0.4e6)
+    fast = Measurement(torch.zeros(1), 0.96, 24.2e6)
+    rows = [("game", "slow", ours, slow, 0.0), ("game", "fast", ours, fast, 0.0)]
+    monkeypatch.setattr(benchmark, "GROUPS", {"game": lambda options: rows})
+    benchmark.main(["--only", "game"])
+    assert capsys.readouterr().out.splitlines()[-2:] == [
+        "| game | slow | 0.041 | 2,900 | 1,000 | 0 | 0e+00 |",
+        "| game | fast | 3.0 |  |  | 24 | 0e+00 |",
+    ]
