@@ -7,7 +7,7 @@ from scipy.special import wrightomega
 
 import torchgnep as tg
 from tests.counting import WAITS, Operations
-from tests.model.test_polytopes import random
+from tests.draws import random
 from tests.small_games import close
 from torchgnep.problem.problem import Problem
 from torchgnep.solvers import outer
