@@ -7,8 +7,8 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from docs.manual import ROOT, run_page
 from experiments.common import announce_logs, argument_parser, save_figure
-from experiments.manual import ROOT, run_page
 
 Names = dict[str, Any]
 

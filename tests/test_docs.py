@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from experiments.manual import ROOT, run_page
+from docs.manual import ROOT, run_page
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 CODE = re.compile(r"```.*?```|`[^`\n]*`", re.DOTALL)

@@ -5,7 +5,6 @@ import pytest
 import torch
 
 import torchgnep as tg
-from experiments.table import paper_rows
 
 # Equilibria that were computed without this library, to about 1e-9.
 REFERENCES = json.loads(Path(__file__).with_name("references.json").read_text("utf-8"))
@@ -27,15 +26,6 @@ def solved():
         for example in map(tg.collection.load, NAMES)
         for start in example.starts
     }
-
-
-def test_the_rows_are_those_of_the_paper():
-    rows = [
-        (example.name, len(example.game.players), len(start), start[0].item())
-        for example in map(tg.collection.load, NAMES)
-        for start in example.starts
-    ]
-    assert rows == [(r["example"], r["N"], r["n"], r["x0"]) for r in paper_rows()]
 
 
 @pytest.mark.parametrize("name", NAMES)

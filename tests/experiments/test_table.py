@@ -1,3 +1,4 @@
+import torchgnep as tg
 from experiments import table
 
 
@@ -17,3 +18,12 @@ def test_solvers_can_be_rerun_alone_and_the_table_stays_whole(tmp_path, capsys):
     assert "| A.11 | 0 | 7 / 306 / 4 / 8e-05 | 7 / " in first
     assert first.count("| 2 of 2 |") == len(table.TITLES)
     assert (tmp_path / "table.png").stat().st_size > 0
+
+
+def test_the_rows_are_those_of_the_paper():
+    rows = [
+        (example.name, len(example.game.players), len(start), start[0].item())
+        for example in map(tg.collection.load, tg.collection.names())
+        for start in example.starts
+    ]
+    assert rows == [(r["example"], r["N"], r["n"], r["x0"]) for r in table.paper_rows()]

@@ -1,5 +1,5 @@
+from docs.manual import ROOT
 from experiments import tutorial
-from experiments.manual import ROOT
 
 
 def test_the_pictures_are_drawn_under_the_names_that_the_manual_uses(tmp_path):

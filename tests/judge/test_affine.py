@@ -8,9 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchgnep as tg
-from experiments.stress.planted.games import PlantedGames
-from tests.solvers.test_shortcut import dense_recipe
 from torchgnep.judge.compiled import passes_dense
+from tests.planted import dense_game
 from torchgnep.judge.verdict import judge
 from torchgnep.problem.dense_form import DenseForm
 from torchgnep.problem.precision import TOLERANCE
@@ -20,7 +19,7 @@ from torchgnep.problem.problem import Problem
 @settings(max_examples=150, deadline=None, derandomize=True, database=None)
 @given(seed=st.integers(0, 10**6), leniency=st.sampled_from([1, 100]))
 def test_it_accepts_nothing_that_the_judge_refuses(seed, leniency):
-    game = PlantedGames(dense_recipe(seed), batch=24).game()
+    game = dense_game(seed, batch=24)
     form, problem = DenseForm.of(game), Problem(game)
     found, tol = form.data.solve(), leniency * TOLERANCE[form.data.M.dtype]
     # Errors on both sides of the tolerance, which leave x on the bounds that hold it.

@@ -7,7 +7,7 @@ import torch
 from torch.autograd import gradcheck, gradgradcheck
 
 import torchgnep as tg
-from tests.model.test_polytopes import DTYPES, random
+from tests.draws import DTYPES, random
 from tests.small_games import close, derivative, double, leaf
 
 CONES = {"second-order": tg.SecondOrderCone(), "semidefinite": tg.SemidefiniteCone()}

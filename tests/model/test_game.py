@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import torchgnep as tg
-from experiments.benchmark.workloads import Draw
+from tests.draws import Draw
 from tests.small_games import M_OF_G, cap, close, double, leaf, players_of_g, slopes
 
 

@@ -9,7 +9,7 @@ import torch
 from torch.autograd import gradcheck, gradgradcheck
 
 import torchgnep as tg
-from tests.model.test_polytopes import DTYPES, random
+from tests.draws import DTYPES, random
 from tests.small_games import close, double, leaf, slopes
 
 POISONS = [math.nan, -math.inf, 1e30]

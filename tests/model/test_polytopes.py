@@ -10,14 +10,8 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.nn.functional import softplus
 
 import torchgnep as tg
+from tests.draws import DTYPES, random
 from tests.small_games import close, derivative, double, leaf, slopes
-
-DTYPES = [torch.float32, torch.float64]
-
-
-def random(*shape, seed=0, dtype=torch.float64):
-    generator = torch.Generator().manual_seed(seed)
-    return torch.randn(*shape, generator=generator, dtype=torch.float64).to(dtype)
 
 
 def capped_by_bisection(u, total, upper, lower):

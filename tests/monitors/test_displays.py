@@ -10,10 +10,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 from tensorboard.backend.event_processing import plugin_event_accumulator
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.tensorboard import SummaryWriter
 
 import torchgnep as tg
+from tests.monitors.logs import logged, steps
 
 
 def game(capacity=2.0, constraint="cap"):
@@ -31,19 +31,6 @@ def game(capacity=2.0, constraint="cap"):
         {constraint: tg.Inequality(lambda x: x["p"] + x["q"] - c)},
         batch_shape=c.shape,
     )
-
-
-def logged(folder):
-    """Return {tag: [(step, value), ...]}, as TensorBoard reads the folder."""
-    events = EventAccumulator(str(folder)).Reload()
-    return {
-        tag: [(event.step, event.value) for event in events.Scalars(tag)]
-        for tag in events.Tags()["scalars"]
-    }
-
-
-def steps(folder, tag="solver/share_solved"):
-    return [step for step, _ in logged(folder)[tag]]
 
 
 def curves(folder):

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchgnep as tg
-from tests.monitors.test_displays import logged, steps
+from tests.monitors.logs import logged, steps
 from tests.small_games import double, leaf, quadratic_g
 
 

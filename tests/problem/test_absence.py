@@ -8,7 +8,7 @@ import torch
 from torch.func import vmap
 
 import torchgnep as tg
-from experiments.benchmark.workloads import Draw
+from tests.draws import Draw
 from tests.small_games import close, double, leaf, slopes
 
 MASK = torch.tensor([[1, 1, 1, 1], [1, 0, 1, 0], [0, 0, 0, 1]], dtype=torch.bool)

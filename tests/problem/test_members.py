@@ -5,7 +5,7 @@ import torch
 from torch.autograd import gradcheck
 
 import torchgnep as tg
-from experiments.benchmark.workloads import Draw
+from tests.draws import Draw
 from tests.small_games import close, double, leaf, slopes
 
 MEAN = {

@@ -7,7 +7,8 @@ import torch
 from torch.autograd.functional import jacobian
 
 import torchgnep as tg
-from experiments.benchmark.workloads import Cournot, Draw
+from tests.draws import Draw
+from tests.problem.cournot import Cournot
 from tests.small_games import close, slopes
 from torchgnep.jacobian.linearization import Linearizer
 from torchgnep.problem.conditions import Conditions
@@ -77,7 +78,7 @@ def test_the_products_do_not_grow_with_the_members(is_weighted, has_budgets):
 
 
 def test_members_of_very_different_curvature_need_few_more_products():
-    game = Cournot.draw(Draw(0), 2000, stiff=False)
+    game = Cournot.draw(Draw(0), 2000)
     game = replace(game, h=10 ** Draw(1).uniform(-1, 1, 2000, 10))
     solution = tg.AMPAL(linear_solver="krylov")(game.game(game.a))
     close(solution.x, game.exact(), atol=1e-8)
@@ -85,7 +86,7 @@ def test_members_of_very_different_curvature_need_few_more_products():
 
 
 def test_the_gradient_of_a_large_population_matches_differences_of_bisection():
-    game = Cournot.draw(Draw(0), 7000, stiff=False)
+    game = Cournot.draw(Draw(0), 7000)
     a, move = game.a.clone().requires_grad_(), Draw(1).normal(10)
     found = slopes(tg.AMPAL()(game.game(a)).x.square(), a) @ move
     ends = [replace(game, a=game.a + t * move).exact() for t in (1e-7, -1e-7)]

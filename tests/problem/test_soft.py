@@ -9,7 +9,7 @@ from torch.autograd import gradcheck
 from torch.func import grad, vmap
 
 import torchgnep as tg
-from experiments.benchmark.workloads import Draw
+from tests.draws import Draw
 from tests.small_games import M_OF_G, close, double, leaf, slopes
 
 

@@ -8,7 +8,7 @@ from torch import nn
 from torch.nn import functional as F
 
 import torchgnep as tg
-from tests.lifting.test_answers import F32, F64, alone, normal, prox
+from tests.lifting.kinked_games import F32, F64, alone, normal, prox
 from tests.small_games import close, double, leaf, slopes
 from torchgnep.problem.problem import Problem
 from torchgnep.reductions.kinks.composites import COMPOSITES

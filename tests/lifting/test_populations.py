@@ -5,7 +5,7 @@ import torch
 from torch.nn import functional as F
 
 import torchgnep as tg
-from tests.lifting.test_answers import normal, onto_l1_ball
+from tests.lifting.kinked_games import normal, onto_l1_ball
 from tests.small_games import close, double, leaf, slopes
 
 
