@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchgnep as tg
-from torchgnep.judge.compiled import passes_dense
 from tests.planted import dense_game
+from torchgnep.judge.compiled import passes_dense
 from torchgnep.judge.verdict import judge
 from torchgnep.problem.dense_form import DenseForm
 from torchgnep.problem.precision import TOLERANCE

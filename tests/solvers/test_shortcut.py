@@ -1,6 +1,5 @@
 """Dense quadratic games through the kernel, beside the general solver."""
 
-import dataclasses
 import math
 import warnings
 
@@ -11,8 +10,8 @@ import torch
 import torchgnep as tg
 from experiments.stress.planted.games import PlantedGames
 from experiments.stress.planted.judge import finite_difference, kkt_error
-from experiments.stress.planted.recipes import Recipe
 from tests.counting import Operations
+from tests.planted import dense_recipe
 from tests.small_games import close
 from torchgnep.solvers import plan
 
@@ -106,21 +105,6 @@ def test_the_gradients_are_those_of_finite_differences(build, handed_over):
     data = [v.requires_grad_() for v in draw((2,), seed=3).values()]
     assert torch.autograd.gradcheck(solve, data, fast_mode=True)
     assert not handed_over
-
-
-def dense_recipe(seed):
-    recipe, kinds = Recipe.from_seed(seed), ("free", "box", "simplex", "budget")
-    names = (recipe.domains * len(recipe.sizes))[: len(recipe.sizes)]
-    return dataclasses.replace(
-        recipe,
-        form="matrix",
-        curve="none",
-        domains=tuple(name if name in kinds else "box" for name in names),
-        inequalities="none" if recipe.inequalities == "none" else "linear",
-        equalities="none" if recipe.equalities == "none" else "matrix",
-        scaling="all" if recipe.scaling == "players" else recipe.scaling,
-        infeasible=False,
-    )
 
 
 @pytest.mark.parametrize("seed", range(16))

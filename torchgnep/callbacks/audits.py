@@ -30,7 +30,7 @@ def audit_mixing(trace: Trace, x: Tensor, samples: bool = True) -> None:
     """
     callbacks, batch = trace.callbacks, len(x)
     game = callbacks.game
-    if batch == 1 and not game._populations:
+    if not trace.may_mix or (batch == 1 and not game._populations):
         return
     with torch.enable_grad():
         point = x.detach().requires_grad_()

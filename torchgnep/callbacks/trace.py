@@ -10,7 +10,12 @@ import torch
 from torch import Tensor
 
 from torchgnep.callbacks.calls import Callbacks, Needs, is_out_of_memory
-from torchgnep.callbacks.kinks import kinks_in, may_have_poles, moving_part
+from torchgnep.callbacks.operations import (
+    kinks_in,
+    may_have_poles,
+    may_mix,
+    moving_part,
+)
 from torchgnep.callbacks.points import ReadStart, trial_point
 from torchgnep.callbacks.randomness import Generators, joined, refuse_randomness
 from torchgnep.callbacks.spy import Restart, Spy, cast_call
@@ -45,6 +50,7 @@ class Trace:
         operations: The names of the torch operations that they call.
         kinks: The non-smooth operations that costs and constraints apply to x.
         may_have_poles: Whether those may be infinite at some x.
+        may_mix: Whether they may read other samples or members.
         may_hide: Whether some callback may hide part of x from autograd.
         may_miss_data: Whether they may use tensors that the trial has not seen.
     """
@@ -56,6 +62,7 @@ class Trace:
     operations: frozenset[str] = frozenset()
     kinks: frozenset[str] = frozenset()
     may_have_poles: bool = False
+    may_mix: bool = False
     may_hide: bool = False
     may_miss_data: bool = False
 
@@ -179,7 +186,13 @@ class _Trial:
                 )
         # What scripted code returns looks captured too, but reads the variables.
         given = [tensor for tensor in self.captured if tensor.grad_fn not in moving]
-        dims = len(game.batch_shape)
+        dims, is_opaque = len(game.batch_shape), len(given) < len(self.captured)
+        may_hide = spy.detaches or spy.leaves_autograd or is_opaque
+        # The graph speaks only of the branch that was taken, and of costs and rows.
+        is_partial = may_hide or spy.branches
+        is_unseen = bool(game._populations) or any(
+            role.startswith(("gradient", "projection")) for role in self.results
+        )
         return Trace(
             Callbacks(game, self.template, self._needs(given, is_exact), self._point),
             [
@@ -194,9 +207,10 @@ class _Trial:
             self._reads,
             frozenset(spy.operations),
             frozenset(kinks_in(graph, moving)),
-            may_have_poles(graph, moving),
-            spy.detaches or spy.leaves_autograd or len(given) < len(self.captured),
-            spy.branches or len(given) < len(self.captured),
+            is_partial or may_have_poles(graph, moving),
+            is_partial or is_unseen or may_mix(graph, moving, dims),
+            may_hide,
+            spy.branches or is_opaque,
         )
 
     def _needs(self, captured: list[Tensor], is_exact: bool) -> Needs | None:

@@ -20,12 +20,14 @@ from torchgnep.pytorch.settings import plain_numerics
 Gradient = Tensor | None
 
 
-def attach_dense(form: DenseForm, found: Proposal, z: Tensor, report: Report) -> Tensor:
-    """Return ``z`` with its first derivatives, which are 0 unless ``found.regular``."""
+def attach_dense(
+    form: DenseForm, found: Proposal, report: Report
+) -> tuple[Tensor, Tensor]:
+    """Return x and y with their first derivatives, which are 0 unless ``regular``."""
     data = form.data
     inputs = data.M, data.q, data.lower, data.upper, data.A, data.b
-    result: Tensor = _Solution.apply(_Inverse(form, found, report), z, *inputs)
-    return result
+    x, y = _Solution.apply(_Inverse(form, found, report), *inputs)
+    return x, y[:, : form.rows.size] if form.sets else y
 
 
 class _Inverse:
@@ -58,20 +60,18 @@ class _Inverse:
 
 
 class _Solution(torch.autograd.Function):
-    """From M, q, the bounds, A and b to z."""
+    """From M, q, the bounds, A and b to x and y."""
 
     @staticmethod
-    def forward(ctx: Any, inverse: _Inverse, z: Tensor, *_: object) -> Tensor:
+    def forward(ctx: Any, inverse: _Inverse, *_: object) -> tuple[Tensor, Tensor]:
         ctx.inverse = inverse
-        return z.clone()  # The user may change a solution in place.
+        # Copies, since the user may change a solution in place.
+        return inverse.found.x.clone(), inverse.found.y.clone()
 
     @staticmethod
-    def backward(ctx: Any, of_z: Tensor) -> tuple[Gradient, ...]:
-        inverse, needs = ctx.inverse, ctx.needs_input_grad[2:]
+    def backward(ctx: Any, of_x: Tensor, of_y: Tensor) -> tuple[Gradient, ...]:
+        inverse, needs = ctx.inverse, ctx.needs_input_grad[1:]
         data, found = inverse.data, inverse.found
-        if sets := len(inverse.form.sets):  # Their multipliers are not part of z.
-            of_z = torch.nn.functional.pad(of_z, (0, sets))
-        of_x, of_y = of_z.tensor_split([found.x.shape[1]], 1)
         if torch.is_grad_enabled():
             # What follows is linear in the gradient, and has no derivative in the data.
             zero = sum(
@@ -83,7 +83,7 @@ class _Solution(torch.autograd.Function):
             q, b = inverse(of_x, of_y, True)
         M = lower = upper = A = None
         if needs[0] or needs[2] or needs[3] or needs[4]:
-            with plain_numerics():
+            with plain_numerics(has_layers=False):
                 if needs[0]:
                     M = _outer(q, found.x, data.M)
                 if needs[2] or needs[3]:
@@ -92,7 +92,7 @@ class _Solution(torch.autograd.Function):
                     A = _outer(found.y, q, data.A) - _outer(b, found.x, data.A)
         # Autograd sums those of shared vectors over the batch.
         gradients = zip((M, q, lower, upper, A, b), needs, strict=True)
-        return None, None, *[gradient if need else None for gradient, need in gradients]
+        return None, *[gradient if need else None for gradient, need in gradients]
 
 
 class _Solve(torch.autograd.Function):

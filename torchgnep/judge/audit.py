@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchgnep.callbacks.audits import audit_mixing, audit_projections
-from torchgnep.callbacks.trace import has_callbacks
 from torchgnep.linalg.batched import largest
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.scale import working_length
@@ -17,7 +16,7 @@ _ASIDE = 1e-3
 @torch.no_grad()
 def audit_start(problem: Problem) -> None:
     """Raise if the callbacks are faulty near the start."""
-    if problem.batch and has_callbacks(problem.game):
+    if problem.batch and problem.trace.may_mix:
         audit_mixing(problem.trace, problem.plain_point(), not problem.gradient_fault)
 
 
@@ -28,7 +27,7 @@ def audit_answer(problem: Problem, z: Tensor, solved: Tensor) -> str:
     Returns:
         Why the derivative of the samples that are ``solved``, (B, 1), is wrong, or ''.
     """
-    if not (problem.batch and has_callbacks(problem.game)):
+    if not (problem.batch and problem.trace.may_mix):
         return ""
     plain, fault = problem.plain_point(), problem.gradient_fault
     x = torch.lerp(z[:, : problem.n], plain, _ASIDE).where(solved, plain)

@@ -15,7 +15,6 @@ from torch import Tensor
 
 from torchgnep.jacobian.linear_model import LinearModel
 from torchgnep.kernel import Proposal
-from torchgnep.model.domains import is_box
 from torchgnep.problem.problem import Problem
 
 # The share of the tolerance that is kept for the rounding of ``balance``, whose sums
@@ -26,12 +25,12 @@ _MARGIN, _LEAST_TOLERANCE = 0.5, 16
 _ROUNDING, _SHARE_WITH_SETS = 4, 1e-4
 
 
-def _limit(problem: Problem, dtype: torch.dtype, tol: float) -> float:
+def _limit(has_sets: bool, dtype: torch.dtype, tol: float) -> float:
     """Return the largest error that shows a point to pass ``balance``."""
     eps = torch.finfo(dtype).eps
     if tol < _LEAST_TOLERANCE * eps:
         return -math.inf
-    if all(is_box(player.domain) for player in problem.game.players.values()):
+    if not has_sets:
         return _MARGIN * tol
     return max(_ROUNDING * eps, _SHARE_WITH_SETS * tol)
 
@@ -42,13 +41,15 @@ def passes_dense(
     """Return the residuals, (B, 3), and the samples that are solved, (B, 1)."""
     assert problem.dense is not None
     residuals = problem.dense.data.errors(found.x, found.y)
-    return residuals, residuals.amax(1, True) <= _limit(problem, found.x.dtype, tol)
+    return residuals, residuals.amax(1, True) <= _limit(
+        bool(problem.dense.sets), found.x.dtype, tol
+    )
 
 
 def passes_model(model: LinearModel, tol: float) -> Tensor:
     """Judge the point of ``model``, (B, 1)."""
     conditions, w, problem = model.conditions, model.at.w, model.conditions.problem
-    limit = _limit(problem, problem.template.dtype, tol)
+    limit = _limit(conditions.sets is not None, problem.template.dtype, tol)
     is_balanced = model.errors.amax(-1, keepdim=True) <= limit
     if conditions.has_curved_domains:  # Their tangents say too little of them.
         return torch.zeros_like(is_balanced)

@@ -1,6 +1,6 @@
 """Numbers, lists, arrays and tensors as a game's data."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
 from numbers import Integral, Real
 from typing import Any
@@ -138,9 +138,15 @@ def derived(make: Callable[..., Data], *sources: Any) -> Data:
 
 def is_derived(value: Any) -> bool:
     """Tell whether ``value`` was ``derived`` from tensors that may have changed."""
+    return isinstance(value, Tensor) and any_derived([value])
+
+
+def any_derived(values: Iterable[Any]) -> bool:
+    """Tell whether any of ``values`` is. In most programs, no tensor is at all."""
     # The compiler cannot look into the table, and never compiles a solve.
-    is_tensor = isinstance(value, Tensor) and not torch.compiler.is_compiling()
-    return is_tensor and value in _RECIPES
+    if torch.compiler.is_compiling() or not _RECIPES:
+        return False
+    return any(isinstance(value, Tensor) and value in _RECIPES for value in values)
 
 
 def current(value: Any) -> Any:

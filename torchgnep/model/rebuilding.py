@@ -9,7 +9,14 @@ import numpy as np
 from torch import Tensor
 
 from torchgnep.model.constraints import LinearConstraint
-from torchgnep.model.data import Data, as_data, current, fits, is_derived, shape_of
+from torchgnep.model.data import (
+    Data,
+    any_derived,
+    as_data,
+    current,
+    fits,
+    shape_of,
+)
 from torchgnep.model.domains import Domain, _LastAxisSet, is_built_in, is_custom
 from torchgnep.model.game import Game, QuadraticGame, _affine_rows
 from torchgnep.model.layout import key
@@ -44,7 +51,7 @@ def data_of(game: Game) -> Iterator[Data]:
 
 def up_to_date(game: Game) -> Game:
     """Return the game with its copies of tensors made anew: those may have changed."""
-    if not game._masks and not any(map(is_derived, data_of(game))):
+    if not (game._masks or any_derived(data_of(game))):
         return game
     game = with_data(game, lambda value, _: current(value), {})
     game._masks = game._full_masks()

@@ -7,6 +7,7 @@ is put back when the last thread that needs it is done.
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -46,54 +47,52 @@ class Override:
                 self._write(found)
 
 
-# Beside one precision for all matrix products, each back end has its own.
-_MATMULS: tuple[Any, ...] = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
+def _full_precision(
+    read: Callable[[], Any], write: Callable[[Any], object], full: Any, parts: list[Any]
+) -> Override:
+    """Return the override of one overall switch, and of each back end's ``parts``."""
+
+    def read_all() -> tuple[Any, ...]:
+        try:
+            overall = read()
+        except RuntimeError:  # The back ends were set one by one.
+            overall = None
+        return overall, *[part.fp32_precision for part in parts]
+
+    def write_all(precision: tuple[Any, ...]) -> None:
+        overall, *each = precision
+        if overall is not None:
+            write(overall)
+        for part, own in zip(parts, each, strict=True):
+            part.fp32_precision = "none"  # Inherit, wherever that gives the same.
+            if part.fp32_precision != own:
+                part.fp32_precision = own
+
+    def wanted(precision: tuple[Any, ...]) -> tuple[Any, ...]:
+        if set(precision) <= {None, full, "none", "ieee"}:
+            return precision
+        return None if precision[0] is None else full, *["ieee"] * len(parts)
+
+    return Override(read_all, write_all, wanted)
 
 
-def _read_precision() -> tuple[str | None, ...]:
-    try:
-        overall = torch.get_float32_matmul_precision()
-    except RuntimeError:  # The back ends were set one by one.
-        overall = None
-    return overall, *(matmul.fp32_precision for matmul in _MATMULS)
-
-
-def _write_precision(precision: tuple[str | None, ...]) -> None:
-    overall, *each = precision
-    if overall is not None:
-        torch.set_float32_matmul_precision(overall)
-    for matmul, own in zip(_MATMULS, each, strict=True):
-        matmul.fp32_precision = "none"  # Inherit, wherever that gives the same.
-        if matmul.fp32_precision != own:
-            matmul.fp32_precision = own
-
-
-def _highest(precision: tuple[str | None, ...]) -> tuple[str | None, ...]:
-    if set(precision) <= {None, "highest", "none", "ieee"}:
-        return precision
-    return precision[0] and "highest", "ieee", "ieee"
-
-
-_FULL_PRECISION = Override(_read_precision, _write_precision, _highest)
-
-
+_backends: Any = torch.backends
+_FULL_PRECISION = _full_precision(
+    torch.get_float32_matmul_precision,
+    torch.set_float32_matmul_precision,
+    "highest",
+    [_backends.cuda.matmul, _backends.mkldnn.matmul],
+)
 # Convolutions and recurrent layers have switches of their own, which cuDNN turns on.
-_LAYERS: list[Any] = [
-    getattr(backend, kind)
-    for backend in (torch.backends.cudnn, torch.backends.mkldnn)
-    for kind in ("conv", "rnn")
-]
-
-
-def _write_layers(precisions: tuple[str, ...]) -> None:
-    for layer, precision in zip(_LAYERS, precisions, strict=True):
-        layer.fp32_precision = precision
-
-
-_FULL_LAYERS = Override(
-    lambda: tuple(layer.fp32_precision for layer in _LAYERS),
-    _write_layers,
-    lambda found: tuple(own if own == "none" else "ieee" for own in found),
+_FULL_LAYERS = _full_precision(
+    partial(getattr, _backends.cudnn, "allow_tf32"),
+    partial(setattr, _backends.cudnn, "allow_tf32"),
+    False,
+    [
+        getattr(b, kind)
+        for b in (_backends.cudnn, _backends.mkldnn)
+        for kind in ("conv", "rnn")
+    ],
 )
 
 # Trial points may give NaN. That is no anomaly: the step is shortened.
@@ -127,10 +126,12 @@ EAGER = Override(
 
 
 @contextmanager
-def plain_numerics() -> Iterator[None]:
+def plain_numerics(has_layers: bool = True) -> Iterator[None]:
     """Compute in full precision, without autocast and without anomaly detection."""
     accelerator = torch.accelerator.current_accelerator()
-    with _FULL_PRECISION, _FULL_LAYERS, _NO_ANOMALIES, ExitStack() as stack:
+    with _FULL_PRECISION, _NO_ANOMALIES, ExitStack() as stack:
+        if has_layers:
+            stack.enter_context(_FULL_LAYERS)
         for device_type in ["cpu"] + ([accelerator.type] if accelerator else []):
             if torch.is_autocast_enabled(device_type):
                 stack.enter_context(torch.autocast(device_type, enabled=False))

@@ -38,11 +38,10 @@ class Budget:
         return self._limit - self.iterations
 
     @contextmanager
-    def at_most(self, iterations: int | None) -> Iterator[None]:
+    def at_most(self, iterations: int) -> Iterator[None]:
         """Return a context in which AMP takes no more than so many steps."""
         whole = self._limit
-        if iterations is not None:
-            self._limit = min(whole, self.iterations + iterations)
+        self._limit = min(whole, self.iterations + iterations)
         try:
             yield
         finally:

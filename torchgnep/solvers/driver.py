@@ -1,6 +1,7 @@
 """The one driver: it runs stages within one budget, and joins their findings."""
 
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import torch
@@ -80,7 +81,7 @@ class Driver:
             limit: The most iterations that all may take together.
         """
         outcome = earlier
-        with self.budget.at_most(limit):
+        with nullcontext() if limit is None else self.budget.at_most(limit):
             for stage in stages:
                 if (found := stage(self, task)) is None:
                     continue

@@ -13,7 +13,7 @@ from torchgnep.pytorch.settings import plain_numerics
 
 
 @contextmanager
-def isolated() -> Iterator[None]:
+def isolated(has_callbacks: bool = True) -> Iterator[None]:
     """Make autograd usable inside a solve, and keep the caller's grad mode.
 
     Under activation checkpointing our own backward passes would each recompute the
@@ -25,7 +25,7 @@ def isolated() -> Iterator[None]:
     with (
         torch.inference_mode(False),
         torch.set_grad_enabled(wants_gradients),
-        plain_numerics(),
+        plain_numerics(has_callbacks),
         without_hooks(),
     ):
         token = SOLVES.set(SOLVES.get() + 1)

@@ -1,7 +1,5 @@
 """From an outcome to the user's solution: its audit, its derivatives and its shapes."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -20,14 +18,28 @@ from torchgnep.solvers.reporting import BackwardReport
 
 def differentiated(
     outcome: Outcome, method: Differentiation, driver: Driver, report: BackwardReport
-) -> Tensor:
-    """Audit the answer, and return z with its derivatives if autograd is on.
+) -> tuple[Tensor, Tensor]:
+    """Return x and the multipliers, with their derivatives if autograd is on.
 
     The adjoint is chosen here, after the stages, and so has no say in the answer.
     """
-    problem, z, found = outcome.problem, outcome.z, outcome.proposal
-    if found is not None and method._is_exact and method._order == 1:
-        return _by_kernel(outcome, method, driver, report)
+    problem, found, z = outcome.problem, outcome.proposal, outcome.z
+    form = problem.dense if found else None
+    if not (found and form and method._is_exact and method._order == 1):
+        z = _in_general(outcome, method, driver, report)
+    elif problem.keeps_graphs and form.learned:
+        if found.regular.all():
+            return attach_dense(form, found, report)
+        z = _in_two_parts(outcome, method, driver, report)
+    # Slices, since the parts of a split may not be changed in place.
+    return z[:, : problem.n].contiguous(), z[:, problem.n :]
+
+
+def _in_general(
+    outcome: Outcome, method: Differentiation, driver: Driver, report: BackwardReport
+) -> Tensor:
+    """Audit the answer, and join it to the graph of the data."""
+    problem, z = outcome.problem, outcome.z
     solved = outcome.status == Status.SOLVED
     fault = audit_answer(problem, z, solved)
     is_learned = problem.has_learned_data or (problem.trace.may_miss_data and not fault)
@@ -48,38 +60,37 @@ def differentiated(
     )
 
 
-def _by_kernel(
+def _in_two_parts(
     outcome: Outcome, method: Differentiation, driver: Driver, report: BackwardReport
 ) -> Tensor:
     """Use the kernel's adjoint where it is regular, and else the general one."""
     problem, z, found = outcome.problem, outcome.z, outcome.proposal
     assert problem.dense is not None and found is not None
-    if not (problem.keeps_graphs and problem.dense.learned):
-        return z
-    if found.regular.all():
-        return attach_dense(problem.dense, found, z, report)
-    is_left = ~found.regular & (outcome.status[:, 0] == Status.SOLVED)
-    if not found.regular.any() or 2 * is_left.sum() > len(z):
-        return differentiated(replace(outcome, proposal=None), method, driver, report)
-    found = found._replace(free=found.free & found.regular[:, None])
-    if not len(index := is_left.nonzero()[:, 0]):
-        return attach_dense(problem.dense, found, z, report)
-    fewer, (own, others) = problem.select(index), report.split(index, len(z))
-    assert fewer is not None
-    whole = attach_dense(problem.dense, found, z, others)
-    solved = torch.ones_like(index, dtype=torch.bool)[:, None]
+    is_regular = found.regular[:, None]
+    index = (~is_regular & (outcome.status == Status.SOLVED))[:, 0].nonzero()[:, 0]
+    if not is_regular.any():
+        return _in_general(outcome, method, driver, report)
+    own, others = report.split(index, len(z))
+    found = found._replace(free=found.free & is_regular)
+    whole = torch.cat(attach_dense(problem.dense, found, others), 1).where(
+        is_regular, z
+    )
+    if not len(index) or not (fewer := problem.select(index)):
+        return whole
+    solved = torch.ones_like(is_regular[index])
     rest = attach(method, driver.linearizer(fewer), z[index], solved, own, [])
     return whole.index_copy(0, index, rest)
 
 
-def solution_of(outcome: Outcome, z: Tensor) -> Solution:
-    """Return ``z`` and the outcome's numbers in the shapes of the user's game."""
+def solution_of(outcome: Outcome, x: Tensor, flat: Tensor) -> Solution:
+    """Return x, the ``flat`` multipliers and the outcome in the game's own shapes."""
     problem, shape = outcome.problem, outcome.problem.layout.batch_shape
-    # Slices, since the parts of a split may not be changed in place.
-    x, flat = z[:, : problem.n].contiguous(), z[:, problem.n :]
     if outcome.proposal is not None and problem.dense is not None:
         spans = problem.dense.rows.slices
-        multipliers = {name: flat[:, own] for name, own in spans.items()}
+        is_whole = len(spans) == 1
+        multipliers = {
+            n: flat if is_whole else flat[:, own] for n, own in spans.items()
+        }
     else:
         named = named_multipliers(problem, flat)
         multipliers = {name: named[name] for name in problem.game.constraints}

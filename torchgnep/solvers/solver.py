@@ -10,6 +10,7 @@ from typing import cast, get_args
 import torch
 from torch import Tensor, nn
 
+from torchgnep.callbacks.trace import has_callbacks
 from torchgnep.differentiation.base import Differentiation
 from torchgnep.jacobian.linearization import (
     LinearSolverName,
@@ -122,7 +123,7 @@ class Solver(nn.Module, ABC):
             for monitor in monitors:
                 monitor._begin(self.training)
                 started.append(monitor)
-            with isolated():
+            with isolated(has_callbacks(game)):
                 driver = Driver(
                     Budget(self.max_iterations, self.time_limit, began),
                     self.linear_solver,
@@ -153,8 +154,8 @@ class Solver(nn.Module, ABC):
             is_told = is_told and bool(outcome.status.any())
             complaint = _complaint(outcome, driver.budget, conflict) if is_told else ""
         report = BackwardReport(self.on_failure, self._monitors(), game.batch_shape)
-        z = differentiated(outcome, self.backward, driver, report)
-        return solution_of(outcome, z), complaint
+        x, multipliers = differentiated(outcome, self.backward, driver, report)
+        return solution_of(outcome, x, multipliers), complaint
 
 
 def _without_empty_domains(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchgnep.callbacks.kinks import is_smoothed, kinks_in, moving_part
+from torchgnep.callbacks.operations import is_smoothed, kinks_in, moving_part
 from torchgnep.callbacks.points import noise
 from torchgnep.model.constraints import FunctionConstraint
 from torchgnep.problem.problem import Problem

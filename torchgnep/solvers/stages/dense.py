@@ -21,7 +21,7 @@ def kernel_stage(tol: float | None, driver: Driver, task: Task) -> Outcome:
     weak = WEAK * usual * (problem.keeps_graphs and bool(form.learned))
     found = data.solve(*_first_point(form, problem.given), weak, budget.seconds_left())
     steps, factorizations, products = found.counts.unbind(1)
-    most_steps, most_factors, most_products = found.counts.numpy().max(0).tolist()
+    most_steps, most_factors, most_products = found.counts.amax(0).tolist()
     finished = found.finished
     if most_steps > budget.iterations_left or most_factors > budget.newton_steps:
         # The kernel knows no limit, so what took it too many steps does not count.

@@ -1,10 +1,10 @@
-"""Finds the operations with kinks or poles in an autograd graph.
+"""Finds the operations in an autograd graph that have kinks or poles, or may mix.
 
 The graph shows them wherever they were called: in a module, a loss or scripted code.
 """
 
 from torchgnep.pytorch.graph import Graph, kind_of, readers_in
-from torchgnep.pytorch.private import Node, saved_argument
+from torchgnep.pytorch.private import Node, results_of, saved_argument
 
 # The operations, by the name of their node without "Backward" and what follows.
 _OPERATIONS = {
@@ -61,6 +61,9 @@ _WITHOUT_POLES = frozenset(
 )
 
 
+_ENTRYWISE = frozenset({"Add", "Sub", "Rsub", "Mul", "Div", "Neg", "Pow", "Exp", "Log"})
+
+
 def moving_part(graph: Graph, variables: list[Node]) -> dict[Node, int]:
     """Return the nodes that read the ``variables``, with bit k set for the kth."""
     reads = {node: 1 << place for place, node in enumerate(variables)}
@@ -110,3 +113,29 @@ def may_have_poles(graph: Graph, moving: dict[Node, int]) -> bool:
         return kind in _WITHOUT_POLES
 
     return not all(is_harmless(node) for node in moving if node in graph)
+
+
+def may_mix(graph: Graph, moving: dict[Node, int], batch_dims: int) -> bool:
+    """Tell whether an audit is needed to show that the samples stay apart.
+
+    They do under entrywise operations that add no axis, and sums over the last axes.
+    """
+
+    def is_harmless(node: Node) -> bool:
+        shapes = [
+            results_of(child)[k].shape for child, k in graph[node] if child in moving
+        ]
+        if node.name() == "SumBackward1":  # A negative axis is stored as unsigned.
+            axes = [
+                (axis + 2**63) % 2**64 - 2**63 for axis in saved_argument(node, "dim")
+            ]
+            return (
+                min((axis % len(shapes[0]) for axis in axes), default=-1) >= batch_dims
+            )
+        shape = results_of(node)[0].shape if kind_of(node) in _ENTRYWISE else None
+        return shape is not None and all(
+            len(own) == len(shape) and own[:batch_dims] == shape[:batch_dims]
+            for own in shapes
+        )
+
+    return not batch_dims or not all(is_harmless(n) for n in moving if n in graph)
