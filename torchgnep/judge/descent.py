@@ -1,18 +1,21 @@
 """The second opinion: does a short move lower a player's own cost?
 
-The other tests trust derivatives, which mislead in two places. On a ridge, such as a
+The other tests trust derivatives, which mislead in three places. On a ridge, such as a
 concave kink, autograd gives one slope of many. Beside a pole, the terms of a force are
-so huge that any force is a small share of them.
+so huge that any force is a small share of them. Far out on a ratio's tail, a row's
+right side is a small share of its terms, and so is the force that it leaves.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchgnep.jacobian.linear_model import LinearModel
 from torchgnep.jacobian.own_hessian import Owners, own_costs
+from torchgnep.linalg.batched import largest
 from torchgnep.problem.precision import TOLERANCE
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.scale import working_length
@@ -23,6 +26,8 @@ _REACH = 100.0
 _FADES = 10.0
 # A move off a ridge drops the entries that are pushed back, so many times over.
 _PRUNINGS = 3
+# No tail is looked for at a smaller point, whose rows still have digits.
+_TAIL = {torch.float32: 1e2, torch.float64: 1e5}
 
 
 @dataclass
@@ -52,6 +57,7 @@ def unrefuted(model: LinearModel, tol: float, wanted: Tensor) -> Tensor:
     pull = torch.zeros_like(x) if A is None else (model.at.w[:, None, n:] @ A)[:, 0]
     left = force.masked_fill((x <= lower) | (x >= upper), 0)
     point = Stationary(problem, x, pull, left, tol * pull.abs())
+    wanted = wanted & ~is_on_a_tail(point, wanted, tol)
     return wanted & (better_point(point, wanted, tol) == x).all(-1, keepdim=True)
 
 
@@ -64,10 +70,34 @@ def better_point(point: Stationary, wanted: Tensor, tol: float) -> Tensor:
     return best
 
 
+def is_on_a_tail(point: Stationary, wanted: Tensor, tol: float) -> Tensor:
+    """Tell, (B, 1), where a cost still falls, ever more slowly, on the way outward."""
+    problem = point.problem
+    if not (problem.m and problem.has_costs and problem.trace.may_have_poles):
+        return torch.zeros_like(wanted)
+    wanted = wanted & (largest(point.x) > _TAIL[problem.template.dtype])
+    if not wanted.any():
+        return wanted
+    return (_Search(point, wanted, tol).outward() != point.x).any(-1, keepdim=True)
+
+
 class _Search:
     def __init__(self, point: Stationary, wanted: Tensor, tol: float) -> None:
         self._point, self._problem = point, point.problem
         self._wanted, self._tol = wanted, tol
+
+    @cached_property
+    def _owners(self) -> Owners:
+        return Owners(self._problem)
+
+    def outward(self) -> Tensor:
+        """Return x with the owners moved who gain by doubling it along their rows."""
+        point, owners = self._point, self._owners
+        across = owners.sums(point.pull * point.x) / owners.sums(point.pull.square())
+        move = point.x - point.pull * owners.spread(across.nan_to_num_(0, 0, 0))
+        move, cost, _ = self._at(move * (self._wanted & owners.has_cost))
+        foreseen = -owners.sums(point.left * move)
+        return self._if_lower(move, cost, foreseen > 0, most=foreseen)
 
     def descents(self) -> Iterator[Tensor]:
         """Yield x with the owners moved who gain, for each kind of move."""
@@ -75,7 +105,7 @@ class _Search:
         has_poles = problem.trace.may_have_poles and bool(point.left.any())
         if not (has_poles or problem.trace.kinks):
             return
-        self._owners = owners = Owners(problem)
+        owners = self._owners
         movable = self._wanted & owners.has_cost
         if problem.region.temperature is not None:  # Entropy keeps them off both.
             movable = movable & (problem.region.temperature == 0)
@@ -125,7 +155,13 @@ class _Search:
         )
         return y.where((after.abs() <= before.abs()).all(-1, keepdim=True), point.x)
 
-    def _if_lower(self, move: Tensor, cost: Tensor, suspect: Tensor) -> Tensor:
+    def _if_lower(
+        self,
+        move: Tensor,
+        cost: Tensor,
+        suspect: Tensor,
+        most: Tensor | float = torch.inf,
+    ) -> Tensor:
         """Return x after the ``move`` of each ``suspect`` whose Lagrangian falls."""
         point, owners, template = self._point, self._owners, self._problem.template
         if not suspect.any():
@@ -133,4 +169,6 @@ class _Search:
         here = own_costs(self._problem, *[point.x.to(template)] * 2)[0].to(cost)
         gain = here - cost - owners.sums(point.pull * move)
         rounding = 4 * torch.finfo(template.dtype).eps * here.abs()
-        return point.x + move.where(owners.spread(suspect & (gain > rounding)), 0)
+        return point.x + move.where(
+            owners.spread(suspect & (gain > rounding) & (gain < most)), 0
+        )

@@ -31,6 +31,7 @@ class Verdict(PerSample):
         solved: (B, 1).
         can_descend: (B, 1), where the forces balance, but a player can do better.
         better: (B, n), the point at which it does.
+        runs_off: (B, 1), where a cost has its infimum at infinity.
         is_unanimous: If true, all are solved, which spares the caller a wait.
     """
 
@@ -38,6 +39,7 @@ class Verdict(PerSample):
     solved: Tensor
     can_descend: Tensor
     better: Tensor
+    runs_off: Tensor
     is_unanimous: bool = False
 
 
@@ -78,9 +80,8 @@ def judge(
         x, residuals = z[:, : problem.n], witness.errors.to(z)
         solved = descent.unrefuted(witness, tol, passes_model(witness, tol))
     solved = solved & wanted
-    verdict = Verdict(
-        residuals, solved, torch.zeros_like(solved), x, bool(solved.all())
-    )
+    none = torch.zeros_like(solved)
+    verdict = Verdict(residuals, solved, none, x, none, bool(solved.all()))
     if verdict.is_unanimous or not (unclear := wanted & ~solved).any():
         return verdict
     return verdict.merge(unclear, _in_full(problem, z, tol, unclear))
@@ -91,12 +92,14 @@ def _in_full(problem: Problem, z: Tensor, tol: float, wanted: Tensor) -> Verdict
     balance = first_order(terms, tol, wanted)
     is_finite = z.isfinite().all(-1, keepdim=True)
     balanced = wanted & is_finite & (balance.residuals <= tol).all(-1, keepdim=True)
-    better = terms.x
+    better, runs_off = terms.x, torch.zeros_like(wanted)
     if not problem.is_affine and balanced.any():
         better = plateaus.better_point(terms, balance, balanced)
         better = _or_below_saddles(better, terms, balance, z, balanced, tol)
-        better = _or_downhill(better, terms, balance, balanced, tol)
-    return _verdict(z, balance.residuals.to(z), balanced, better)
+        point = _stationary(problem, terms, balance)
+        better = _or_downhill(better, point, balanced, tol)
+        runs_off = descent.is_on_a_tail(point, balanced, tol)
+    return _verdict(z, balance.residuals.to(z), balanced & ~runs_off, better, runs_off)
 
 
 def _on_kinks(
@@ -107,13 +110,17 @@ def _on_kinks(
     if (may_bend := wanted & slopes.may_bend).any():
         better = _or_below_saddles(better, terms, balance, z, may_bend, tol)
     # The last word is that of the user's own costs, with their kinks as they are.
-    better = _or_downhill(better, terms, balance, wanted, tol, problem)
-    return _verdict(z, slopes.residuals, wanted, better)
+    better = _or_downhill(better, _stationary(problem, terms, balance), wanted, tol)
+    return _verdict(z, slopes.residuals, wanted, better, torch.zeros_like(wanted))
 
 
-def _verdict(z: Tensor, residuals: Tensor, balanced: Tensor, better: Tensor) -> Verdict:
+def _verdict(
+    z: Tensor, residuals: Tensor, balanced: Tensor, better: Tensor, runs_off: Tensor
+) -> Verdict:
     can_descend = balanced & _has_moved(better, z)
-    return Verdict(residuals, balanced & ~can_descend, can_descend, better.to(z))
+    return Verdict(
+        residuals, balanced & ~can_descend, can_descend, better.to(z), runs_off
+    )
 
 
 def _has_moved(better: Tensor, z: Tensor) -> Tensor:
@@ -139,20 +146,16 @@ def _or_below_saddles(
     return better.where(_has_moved(better, z), lower)
 
 
-def _or_downhill(
-    better: Tensor,
-    terms: Terms,
-    balance: Balance,
-    wanted: Tensor,
-    tol: float,
-    problem: Problem | None = None,
-) -> Tensor:
-    point = descent.Stationary(
-        problem or terms.problem,
-        terms.x,
+def _stationary(problem: Problem, terms: Terms, balance: Balance) -> descent.Stationary:
+    pull, left = (
         terms.force - terms.own_force,
         balance.force.masked_fill(balance.pinned, 0),
-        balance.allowed,
     )
-    wanted = wanted & ~_has_moved(better, terms.x)
+    return descent.Stationary(problem, terms.x, pull, left, balance.allowed)
+
+
+def _or_downhill(
+    better: Tensor, point: descent.Stationary, wanted: Tensor, tol: float
+) -> Tensor:
+    wanted = wanted & ~_has_moved(better, point.x)
     return descent.better_point(point, wanted, tol).where(wanted, better)

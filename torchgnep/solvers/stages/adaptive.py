@@ -270,6 +270,7 @@ class AdaptiveSchedule(Schedule):
         status = torch.full_like(self._escapes, RUNNING).masked_fill_(
             verdict.solved, Status.SOLVED
         )
+        status.masked_fill_(verdict.runs_off, Status.DIVERGED)
         if not verdict.can_descend.any():
             return status
         leaves = verdict.can_descend & (self._escapes < _MAX_ESCAPES) & (ending is None)

@@ -31,7 +31,7 @@ from torchgnep.reductions.kinks.review import review
 from torchgnep.reductions.kinks.rewriting import Lifting
 from torchgnep.reductions.kinks.sites import Site, unhandled
 from torchgnep.reductions.kinks.supports import LENGTH
-from torchgnep.reductions.kinks.survey import Pooled, Survey
+from torchgnep.reductions.kinks.survey import Pooled, Survey, anywhere
 from torchgnep.solvers.driver import Driver, Task
 from torchgnep.solvers.outcome import Outcome
 from torchgnep.solvers.stages.adaptive import Settings, adaptive_stage
@@ -313,10 +313,15 @@ class _Rounds:
         )
         self._pending, self._nudges = pending | again, self._nudges + seen.is_nudged
         status = found.status.masked_fill(again, Status.ITERATION_LIMIT)
+        is_saddle = seen.descends
+        if lifts and is_saddle.any():  # A concave kink's slope may have held the point.
+            concave = {p: is_lifted[p] & (w < 0) for p, w in survey.weights.items()}
+            was_held = is_saddle & anywhere(concave)
+            self._failures, is_saddle = self._failures + was_held, is_saddle & ~was_held
         assert found.holds is not None
         self._outcome = replace(
             found,
-            status=status.masked_fill_(seen.descends, Status.SADDLE),
+            status=status.masked_fill_(is_saddle, Status.SADDLE),
             holds=found.holds.updated(solved & ~again, seen.is_tight, survey.solved),
         )
 
