@@ -96,4 +96,5 @@ def test_the_textbook_options_and_the_fields_of_results_are_those_promised():
         "NON_FINITE": 4,
         "TIME_LIMIT": 5,
         "SADDLE": 6,
+        "APPROXIMATE": 7,
     }

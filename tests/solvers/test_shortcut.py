@@ -180,7 +180,7 @@ def test_a_singular_sample_is_named_in_the_backward_pass(handed_over):
     assert monitor.progress[-1] == (4, 0)
     with torch.no_grad():
         tg.AMPAL()(tg.QuadraticGame(M, q, [1, 1]))
-    assert handed_over == [1]
+    assert not handed_over
 
 
 def test_a_bound_without_a_force_counts_as_slack_from_any_start(handed_over):

@@ -92,6 +92,13 @@ class Callbacks:
         """Return the same way of calling, for a game that is rewritten from this."""
         return replace(self, game=game)
 
+    def as_written(self) -> "Callbacks":
+        """Return the callbacks with compiled and fused code, for first derivatives."""
+        if self.needs is None:
+            return self
+        needs = replace(self.needs, eager=False, math_attention=False)
+        return replace(self, needs=None if needs == Needs() else needs)
+
     def functions(self) -> dict[str, Callable[[Values], Tensor]]:
         """Return the costs, gradients and constraint functions, by role."""
         return self.costs() | self.gradients() | self.constraints()

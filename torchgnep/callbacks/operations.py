@@ -52,15 +52,14 @@ _OPERATIONS = {
     "MultiMarginLoss": "multi_margin_loss",
     "MultilabelMarginLoss": "multilabel_margin_loss",
 }
-# Operations that are finite wherever their inputs are. Any other may have a pole.
-_WITHOUT_POLES = frozenset(
-    {"Add", "Sub", "Rsub", "Mul", "Neg", "Sum", "Mean", "Cumsum", "Sin", "Cos", "Tanh"}
-    | {"Mm", "Bmm", "Mv", "Dot", "Addmm", "Sigmoid", "Softplus", "Clone", "Alias"}
+_LINEAR = frozenset(
+    {"Add", "Sub", "Rsub", "Neg", "Sum", "Mean", "Cumsum", "Clone", "Alias", "T"}
     | {"View", "UnsafeView", "Squeeze", "Unsqueeze", "Expand", "Permute", "Transpose"}
-    | {"T", "Select", "Slice", "Index", "Cat", "Stack", "Unbind", "SplitWithSizes"}
+    | {"Select", "Slice", "Index", "Cat", "Stack", "Unbind", "SplitWithSizes"}
 )
-
-
+_PRODUCTS = frozenset({"Mul", "Mm", "Bmm", "Mv", "Dot", "Addmm"})
+# Operations that are finite wherever their inputs are. Any other may have a pole.
+_WITHOUT_POLES = _LINEAR | _PRODUCTS | {"Sin", "Cos", "Tanh", "Sigmoid", "Softplus"}
 _ENTRYWISE = frozenset({"Add", "Sub", "Rsub", "Mul", "Div", "Neg", "Pow", "Exp", "Log"})
 
 
@@ -139,3 +138,15 @@ def may_mix(graph: Graph, moving: dict[Node, int], batch_dims: int) -> bool:
         )
 
     return not batch_dims or not all(is_harmless(n) for n in moving if n in graph)
+
+
+def is_affine(graph: Graph, moving: dict[Node, int]) -> bool:
+    """Tell whether the ``graph`` is affine in the variables."""
+
+    def is_linear(node: Node) -> bool:
+        reads, kind = [child in moving for child, _ in graph[node]], kind_of(node)
+        if kind == "Div":
+            return not any(reads[1:])
+        return kind in _LINEAR or (kind in _PRODUCTS and sum(reads) == 1)
+
+    return all(is_linear(node) for node in graph if node in moving)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchgnep.callbacks.calls import Callbacks, Needs, is_out_of_memory
 from torchgnep.callbacks.operations import (
+    is_affine,
     kinks_in,
     may_have_poles,
     may_mix,
@@ -53,6 +54,8 @@ class Trace:
         may_mix: Whether they may read other samples or members.
         may_hide: Whether some callback may hide part of x from autograd.
         may_miss_data: Whether they may use tensors that the trial has not seen.
+        has_affine_rows: Whether the constraints are; only known if not ``is_exact``.
+        exact: If ``callbacks`` give first derivatives only, the way to second ones.
     """
 
     callbacks: Callbacks
@@ -65,12 +68,14 @@ class Trace:
     may_mix: bool = False
     may_hide: bool = False
     may_miss_data: bool = False
+    has_affine_rows: bool = False
+    exact: Callbacks | None = None
 
 
 def trace(game: Game, start: ReadStart | None = None, is_exact: bool = True) -> Trace:
     """Call each callback under a spy, near the ``start``.
 
-    Unless the solve ``is_exact``, callbacks may be random, compiled or fused.
+    Unless the solve ``is_exact``, callbacks may be random.
     """
     data = list(data_of(game))
     tensors = [v for v in data if isinstance(v, Tensor) and array_dtype(v) is None]
@@ -193,6 +198,7 @@ class _Trial:
         is_unseen = bool(game._populations) or any(
             role.startswith(("gradient", "projection")) for role in self.results
         )
+        rows = [self.results[f"constraint {name!r}"] for name in self._reads]
         return Trace(
             Callbacks(game, self.template, self._needs(given, is_exact), self._point),
             [
@@ -211,6 +217,8 @@ class _Trial:
             is_partial or is_unseen or may_mix(graph, moving, dims),
             may_hide,
             spy.branches or is_opaque,
+            not (is_exact or is_partial)
+            and is_affine(walk(rows, graph.__contains__), moving),
         )
 
     def _needs(self, captured: list[Tensor], is_exact: bool) -> Needs | None:
@@ -221,12 +229,17 @@ class _Trial:
             or (tensor.device != template.device and tensor.dim() > 0)
             for tensor in captured
         )
+        # Under autocast, narrow tensors are what the user wants.
+        casts &= not torch.is_autocast_enabled(template.device.type) or any(
+            tensor.is_inference() or tensor.dtype is torch.float64
+            for tensor in captured
+        )
         tensors = swapping(spy.statistics) if spy.statistics else None
         operations = partial(cast_call, template) if casts else None
         needs = Needs(
             Rewrite(tensors, operations) if tensors or operations else None,
-            is_exact and spy.is_compiled,
-            is_exact and any("attention" in name for name in spy.operations),
+            spy.is_compiled,
+            any("attention" in name for name in spy.operations),
             spy.is_transformed,
             self._copies,
             is_exact

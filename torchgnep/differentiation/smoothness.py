@@ -54,7 +54,8 @@ def smooth_point(
                     _is_on_kink(problem, z, inside),
                     f"the solution lies on a kink of {names}, which the solver "
                     "cannot handle there. Write it with abs, relu, max or a norm, "
-                    "outside of scripted code, or smooth it",
+                    "outside of scripted code, or smooth it. For a large network, "
+                    "take AMPAL.fixed(steps)",
                 )
             ]
     return z, [(samples, reason) for samples, reason in doubts if samples.any()]

@@ -17,33 +17,50 @@ class Owners:
     """Which player, or member of a population, owns each variable.
 
     Attributes:
-        of: (n,), the owners' numbers.
         count: The number of owners.
-        has_cost: (n,), whether the owner states a cost.
         largest: The most variables of any owner with a cost.
     """
 
     def __init__(self, problem: Problem) -> None:
-        game, ranges = problem.game, owner_ranges(problem.game)
+        ranges = owner_ranges(problem.game)
         self.count = sum(map(len, ranges.values()))
-        self.of = variable_owners(game, problem.template.device)
-        self.has_cost = problem.region.mask(_with_costs(problem))
+        self._problem = problem
+        widths = {
+            problem.layout.sizes[name] // len(own) for name, own in ranges.items()
+        }
+        self._width = widths.pop() if len(widths) == 1 else 0
         self.largest = max(
             (problem.layout.sizes[n] // len(ranges[n]) for n in _with_costs(problem)),
             default=0,
         )
 
+    @cached_property
+    def of(self) -> Tensor:
+        """(n,), the owners' numbers."""
+        return variable_owners(self._problem.game, self._problem.template.device)
+
+    @cached_property
+    def has_cost(self) -> Tensor:
+        """(n,), whether the owner states a cost."""
+        return self._problem.region.mask(_with_costs(self._problem))
+
     def sums(self, v: Tensor) -> Tensor:
         """Add up each owner's entries: (B, n) to (B, count)."""
+        if self._width:
+            return v.reshape(len(v), self.count, self._width).sum(-1)
         return add_up(v, self.of, self.count)
 
     def maxima(self, v: Tensor) -> Tensor:
         """Return each owner's largest entry of ``v >= 0``, (B, count)."""
+        if self._width:
+            return v.reshape(len(v), self.count, self._width).amax(-1)
         zeros = v.new_zeros(len(v), self.count)
         return zeros.scatter_reduce_(1, self.of.expand_as(v), v, "amax")
 
     def spread(self, v: Tensor) -> Tensor:
         """Give each entry its owner's value: (B, count) to (B, n)."""
+        if self._width:
+            return v.unsqueeze(-1).expand(-1, -1, self._width).contiguous().flatten(1)
         return take(v, self.of)
 
 

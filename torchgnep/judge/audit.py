@@ -29,11 +29,14 @@ def audit_answer(problem: Problem, z: Tensor, solved: Tensor) -> str:
     """
     if not (problem.batch and problem.trace.may_mix):
         return ""
-    plain, fault = problem.plain_point(), problem.gradient_fault
+    plain, may_hide = problem.plain_point(), problem.trace.may_hide
+    fault = problem.gradient_fault if problem.is_exact else ""
     x = torch.lerp(z[:, : problem.n], plain, _ASIDE).where(solved, plain)
-    audit_mixing(problem.trace, x, not fault)
+    audit_mixing(problem.trace, x, not (fault if problem.is_exact else may_hide))
     problem.rows.audit_answer(x)
-    if problem.trace.may_hide:
+    if not problem.is_exact:
+        return ""
+    if may_hide:
         fault = problem.fault_at(x) or fault
     if fault or not (problem.region.custom and problem.has_learned_data):
         return fault

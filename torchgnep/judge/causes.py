@@ -48,7 +48,8 @@ def likely_causes(
             had_time & bool(problem.kinks),
             f"the answer may lie on a kink of {listed(sorted(problem.kinks))}, "
             "which the solver cannot handle there. Write it with abs, relu, max or a "
-            "norm, outside of scripted code, or smooth it",
+            "norm, outside of scripted code, or smooth it. For a large network, take "
+            "AMPAL.fixed(steps)",
         ),
         (
             had_time & (worst <= rounding),

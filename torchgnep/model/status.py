@@ -2,7 +2,6 @@
 
 from enum import IntEnum
 
-import torch
 from torch import Tensor
 
 _SAMPLES_SHOWN = 8
@@ -22,6 +21,8 @@ class Status(IntEnum):
         TIME_LIMIT: The solver's ``time_limit`` was reached.
         SADDLE: All forces balance, but a player with a cost can still descend, and
             the solver could not get away.
+        APPROXIMATE: A fixed number of steps was taken, and no claim is made. Such a
+            sample has a gradient, and its ``residuals`` tell what is left.
     """
 
     SOLVED = 0
@@ -31,6 +32,12 @@ class Status(IntEnum):
     NON_FINITE = 4
     TIME_LIMIT = 5
     SADDLE = 6
+    APPROXIMATE = 7
+
+
+def is_answer(status: Tensor) -> Tensor:
+    """Tell where a sample has not failed, and so has a gradient and is a start."""
+    return (status == Status.SOLVED) | (status == Status.APPROXIMATE)
 
 
 class SolveWarning(RuntimeWarning):
@@ -55,7 +62,10 @@ _ADVICE = {
         "pass a start at which all is defined. A NaN among the inputs can still reach "
         "the gradients of tensors that samples share"
     ),
-    Status.TIME_LIMIT: "the time ran out. Raise time_limit, or pass a start",
+    Status.TIME_LIMIT: (
+        "the time ran out. Raise time_limit, pass a start, or take AMPAL.fixed(steps) "
+        "for an approximate answer at a fixed price"
+    ),
     Status.SADDLE: (
         "the forces balance, but a player can lower its cost, and no better point was "
         "found. Pass another start, or make that cost convex"
@@ -85,7 +95,7 @@ def describe_failures(
     ``causes`` sorts those with ``ITERATION_LIMIT``: each has a mask and its advice.
     ``conflict`` is a sentence on those that are ``INFEASIBLE``.
     """
-    failed = int(torch.count_nonzero(status))
+    failed = int((~is_answer(status)).sum())
     lines = [f"{failed} of {status.numel()} games not solved; their gradient is zero."]
     for mask, advice in causes:
         lines.append(

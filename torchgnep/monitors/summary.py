@@ -4,7 +4,7 @@ import math
 from collections import Counter
 
 from torchgnep.model.solution import Solution
-from torchgnep.model.status import Status
+from torchgnep.model.status import Status, is_answer
 
 # An exact zero is drawn at about float64's rounding error.
 _SMALLEST_SHOWN = 1e-16
@@ -41,7 +41,7 @@ class Summary:
                 self._note(f"_residuals/log10_{kind}", worst)
                 self._note("/log10_residual", worst)
         for constraint, multipliers in solution.multipliers.items():
-            if (solved := multipliers[solution.converged]).numel():
+            if (solved := multipliers[is_answer(solution.status)]).numel():
                 self._note(f"_multipliers/{constraint}", float(solved.abs().max()))
 
     def _note(self, tag: str, value: float) -> None:

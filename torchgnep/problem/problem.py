@@ -111,10 +111,16 @@ class Problem:
         """What a trial call of the callbacks showed."""
         # An exact solve repeats the call, to see whether it is random.
         self.work.gradient_evaluations += self.is_exact and has_callbacks(self.game)
-        if self.given is None:
-            return trace(self.game, None, self.is_exact)
-        start = partial(read_point, self.game, self.given, "start")
-        return trace(self.game, start, self.is_exact)
+        given = self.given
+        start = (
+            None if given is None else partial(read_point, self.game, given, "start")
+        )
+        found = trace(self.game, start, self.is_exact)
+        if self.is_exact:
+            return found
+        return replace(
+            found, callbacks=found.callbacks.as_written(), exact=found.callbacks
+        )
 
     @_view
     def callbacks(self) -> Callbacks:
@@ -316,14 +322,18 @@ class Problem:
     def rewritten(
         self, game: Game, reads: Mapping[str, set[str]] | None = None
     ) -> "Problem":
-        """Return the problem of a rewritten game, which needs no new trial or audit."""
+        """Return the problem of a rewritten game, which needs no new trial or audit.
+
+        Its callbacks have second derivatives, even if these do not.
+        """
         twin, known = Problem(game), self.trace
-        callbacks, reads = known.callbacks.of(game), {**known.reads, **(reads or {})}
+        callbacks = (known.exact or known.callbacks).of(game)
+        reads = {**known.reads, **(reads or {})}
         vars(twin).update(
             trace=replace(known, callbacks=callbacks, reads=reads),
             work=self.work,
             kinks=self.kinks,
-            gradient_fault=self.gradient_fault,
+            gradient_fault=self.gradient_fault if self.is_exact else "",
             slope_players=tuple(game.players)[len(self.game.players) :],
         )
         return twin

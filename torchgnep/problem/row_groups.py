@@ -22,14 +22,14 @@ from torchgnep.model.profile import with_stand_ins
 from torchgnep.problem.game_matrix import GameMatrix
 from torchgnep.problem.ownership import Ownership
 from torchgnep.problem.region import Region
-from torchgnep.structure.derivatives import GraphJacobian, tracked
+from torchgnep.structure.derivatives import GraphJacobian, lacks_derivative, tracked
 from torchgnep.structure.jacobians import Jacobians
 
 # Maps multipliers to the force. With the flag off, to the plain J.T @ multipliers.
 Pull = Callable[[Tensor, bool], Tensor]
 
 # Random products that estimate the norms of a Jacobian which is too large to form.
-_NORM_PROBES = 24
+_NORM_PROBES, _ROUGH_PROBES = 24, 4
 
 
 class RowGraph(NamedTuple):
@@ -112,6 +112,10 @@ class LinearRows(_Group):
         squares = self._owned(self.A.squared)
         return [squares.product(metric) for metric in metrics]
 
+    def rough_squared_norms(self, x: Tensor, metric: Tensor) -> Tensor:
+        """Return the same for one metric."""
+        return self.squared_norms(x, [metric])[0]
+
     def select(self, index: Tensor) -> "LinearRows":
         """Return the rows of the samples in ``index``."""
         return replace(
@@ -190,16 +194,48 @@ class FunctionRows(_Group):
         if (J := self.own_jacobian(x, graph)) is not None:
             squares = J.with_values(J.values.square())
             return [squares.product(metric) for metric in metrics]
-        slope, roots = (
-            GraphJacobian(graph.values, graph.own),
-            [m.sqrt() for m in metrics],
+        return _probed(graph, metrics, _NORM_PROBES)
+
+    def tangent(self, x: Tensor) -> "LinearRows | Self":
+        """Return the rows' linearisation at ``x`` if they are few, else themselves."""
+        graph = self._with_graph(x)
+        if self.size > _ROUGH_PROBES or graph.own is not graph.point:
+            return self
+        J = DenseMatrix(_few_rows(graph))
+        b = J.product(x) - graph.values.detach()
+        return LinearRows(
+            GameMatrix(J), b, weights=self.weights, ownership=self.ownership
         )
-        sums = [torch.zeros_like(graph.values) for _ in metrics]
-        for seed in range(_NORM_PROBES):
-            probe = noise(x.shape[-1], seed, x).expand_as(x)
-            for total, root in zip(sums, roots, strict=True):
-                total += slope.product(root * probe).square() / _NORM_PROBES
-        return sums
+
+    def rough_squared_norms(self, x: Tensor, metric: Tensor) -> Tensor:
+        """Return one such estimate, from a few products and with no wait."""
+        graph = self._with_graph(x)
+        if self.size <= _ROUGH_PROBES:
+            return DenseMatrix(_few_rows(graph).square_()).product(metric)
+        try:
+            return _probed(graph, [metric], _ROUGH_PROBES)[0]
+        except RuntimeError as error:
+            if not lacks_derivative(error):
+                raise
+            return metric.mean(-1, keepdim=True).repeat(1, self.size)
+
+
+def _few_rows(graph: RowGraph) -> Tensor:
+    """Return the owners' J, (B, m, n), with one backward pass a row."""
+    back, values = GraphJacobian(graph.values, graph.own).transposed, graph.values
+    units = torch.eye(values.shape[1], dtype=values.dtype, device=values.device)
+    return torch.stack([back(unit.expand_as(values)) for unit in units], 1)
+
+
+def _probed(graph: RowGraph, metrics: list[Tensor], probes: int) -> list[Tensor]:
+    slope, x = GraphJacobian(graph.values, graph.own), graph.point
+    roots = [metric.sqrt() for metric in metrics]
+    sums = [torch.zeros_like(graph.values) for _ in metrics]
+    for seed in range(probes):
+        probe = noise(x.shape[-1], seed, x).expand_as(x)
+        for total, root in zip(sums, roots, strict=True):
+            total += slope.product(root * probe).square() / probes
+    return sums
 
 
 @dataclass(kw_only=True)

@@ -174,6 +174,17 @@ class Rows:
         plain, weighted = (concatenate(list(sums)) for sums in zip(*parts, strict=True))
         return plain, weighted
 
+    def rough_squared_norms(self, x: Tensor, metric: Tensor) -> Tensor:
+        """Return about the second of those, without a search for structure."""
+        return concatenate(
+            [
+                g.rough_squared_norms(
+                    x, metric if g.weights is None else metric * g.weights
+                )
+                for g in self.groups
+            ]
+        )
+
     def norms(self, x: Tensor) -> Tensor:
         """Return the length of each row of J, (B, m)."""
         ones = [torch.ones_like(x)]
@@ -191,6 +202,14 @@ class Rows:
         if self.absent is not None:
             chosen.absent = self.absent[index]
         return chosen
+
+    def as_affine(self, x: Tensor) -> "Rows":
+        """Return rows that are known to be affine, with few of them as a matrix."""
+        rows = copy.copy(self)
+        rows.groups = [
+            g.tangent(x) if isinstance(g, FunctionRows) else g for g in self.groups
+        ]
+        return rows
 
     def feasibility(self) -> "Rows":
         """Return the hard rows as all players would feel them alike."""

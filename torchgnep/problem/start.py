@@ -11,6 +11,7 @@ from torchgnep.model.data import Data, as_data, fits, like, shape_of
 from torchgnep.model.game import Game
 from torchgnep.model.layout import Layout, key, listed
 from torchgnep.model.solution import Solution
+from torchgnep.model.status import is_answer
 
 Point = Data | Mapping[str, Data] | Solution
 
@@ -23,7 +24,7 @@ class Start:
         x: (B, n). It may lie outside the domains.
         multipliers: (B, m). They may lie outside their bounds.
         step_sizes: (B, 3), as in ``Outcome``; 1 where they are not known.
-        is_warm: (B, 1), where all this comes from a solved sample.
+        is_warm: (B, 1), where all this comes from a sample that has not failed.
     """
 
     x: Tensor
@@ -52,7 +53,12 @@ def read_start(
             value = expanded(value, rows.full_shape(name), role, template)
             multipliers[:, rows.slices[name]] = value.reshape(batch, rows.sizes[name])
     known = expanded(start._step_sizes, (*batch_shape, 3), "start", template)
-    is_warm = start.converged.to(template.device).expand(batch_shape).reshape(batch, 1)
+    is_warm = (
+        is_answer(start.status)
+        .to(template.device)
+        .expand(batch_shape)
+        .reshape(batch, 1)
+    )
     # What a failed sample left behind would mislead: it starts cold.
     return Start(
         x.where(is_warm, _cold(game, template)),

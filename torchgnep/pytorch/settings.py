@@ -96,7 +96,7 @@ _FULL_LAYERS = _full_precision(
 )
 
 # Trial points may give NaN. That is no anomaly: the step is shortened.
-_NO_ANOMALIES = Override(
+NO_ANOMALIES = Override(
     lambda: (torch.is_anomaly_enabled(), torch.is_anomaly_check_nan_enabled()),
     lambda mode: torch.set_anomaly_enabled(*mode),
     lambda mode: (False, False) if mode[0] else mode,
@@ -129,7 +129,7 @@ EAGER = Override(
 def plain_numerics(has_layers: bool = True) -> Iterator[None]:
     """Compute in full precision, without autocast and without anomaly detection."""
     accelerator = torch.accelerator.current_accelerator()
-    with _FULL_PRECISION, _NO_ANOMALIES, ExitStack() as stack:
+    with _FULL_PRECISION, NO_ANOMALIES, ExitStack() as stack:
         if has_layers:
             stack.enter_context(_FULL_LAYERS)
         for device_type in ["cpu"] + ([accelerator.type] if accelerator else []):

@@ -9,11 +9,11 @@ from torchgnep.callbacks.trace import NO_TRANSFORMS
 from torchgnep.pytorch import private
 from torchgnep.pytorch.private import without_hooks
 from torchgnep.pytorch.rewrite import SOLVES
-from torchgnep.pytorch.settings import plain_numerics
+from torchgnep.pytorch.settings import NO_ANOMALIES, plain_numerics
 
 
 @contextmanager
-def isolated(has_callbacks: bool = True) -> Iterator[None]:
+def isolated(has_callbacks: bool = True, is_exact: bool = True) -> Iterator[None]:
     """Make autograd usable inside a solve, and keep the caller's grad mode.
 
     Under activation checkpointing our own backward passes would each recompute the
@@ -25,7 +25,7 @@ def isolated(has_callbacks: bool = True) -> Iterator[None]:
     with (
         torch.inference_mode(False),
         torch.set_grad_enabled(wants_gradients),
-        plain_numerics(has_callbacks),
+        plain_numerics(has_callbacks) if is_exact else NO_ANOMALIES,
         without_hooks(),
     ):
         token = SOLVES.set(SOLVES.get() + 1)

@@ -12,6 +12,7 @@ from torchgnep.differentiation.implicit import Implicit
 from torchgnep.jacobian.linearization import LinearSolverName
 from torchgnep.problem.problem import Problem
 from torchgnep.solvers.driver import Driver, Stage
+from torchgnep.solvers.fixed import FixedSolver
 from torchgnep.solvers.plan import plan
 from torchgnep.solvers.reporting import OnFailure
 from torchgnep.solvers.solver import Monitors, Solver
@@ -152,6 +153,29 @@ class AMPAL(_AdaptiveSolver):
     """
 
     _keeps_multipliers = True
+
+    @staticmethod
+    def fixed(
+        steps: int,
+        *,
+        monitor: Monitors = None,
+        backward: Differentiation | None = None,
+        on_failure: OnFailure = "warn",
+    ) -> Solver:
+        """Return a solver that takes a fixed number of cheap steps, and claims nothing.
+
+        Each step evaluates the costs' gradients once, on the callbacks as they are
+        written. Step sizes are found on the way, for each sample, player and member.
+        The result is the last point, inside the domains, with ``Status.APPROXIMATE``.
+
+        Args:
+            steps: Their number.
+            monitor: As in ``AMPAL``.
+            backward: By default the point is differentiated as if it were exact, by
+                ``Implicit`` with as many products as steps, and at least 20.
+            on_failure: What to do about samples that are not finite.
+        """
+        return FixedSolver(steps, monitor, backward, on_failure)
 
 
 class AMPQP(_AdaptiveSolver):

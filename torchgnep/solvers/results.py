@@ -9,8 +9,9 @@ from torchgnep.differentiation.base import Differentiation
 from torchgnep.differentiation.dense import attach_dense
 from torchgnep.judge.audit import audit_answer
 from torchgnep.model.solution import Residuals, Solution, Stats
-from torchgnep.model.status import Status
+from torchgnep.model.status import Status, is_answer
 from torchgnep.problem.shares import named_multipliers
+from torchgnep.pytorch.settings import plain_numerics
 from torchgnep.solvers.driver import Driver
 from torchgnep.solvers.outcome import Outcome
 from torchgnep.solvers.reporting import BackwardReport
@@ -40,6 +41,8 @@ def _in_general(
 ) -> Tensor:
     """Audit the answer, and join it to the graph of the data."""
     problem, z = outcome.problem, outcome.z
+    if not problem.is_exact:
+        return _approximate(outcome, method, driver, report)
     solved = outcome.status == Status.SOLVED
     fault = audit_answer(problem, z, solved)
     is_learned = problem.has_learned_data or (problem.trace.may_miss_data and not fault)
@@ -58,6 +61,22 @@ def _in_general(
     return attach(
         method, linearizer, z, solved, report, doubts, outcome.scale, outcome.model
     )
+
+
+def _approximate(
+    outcome: Outcome, method: Differentiation, driver: Driver, report: BackwardReport
+) -> Tensor:
+    """Treat the point as if it were a solution, which takes second derivatives."""
+    problem, z, is_finite = outcome.problem, outcome.z, is_answer(outcome.status)
+    with plain_numerics():
+        if not (problem.keeps_graphs and problem.has_learned_data):
+            audit_answer(problem, z, is_finite)
+            return z
+        problem = problem.rewritten(problem.game).excusing(frozenset())
+        if fault := audit_answer(problem, z, is_finite):
+            raise ValueError(fault)
+        linearizer = driver.linearizer(problem)
+        return attach(method, linearizer, z, is_finite, report, [], outcome.scale)
 
 
 def _in_two_parts(

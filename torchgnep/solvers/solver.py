@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from functools import partial
 from numbers import Real
-from typing import cast, get_args
+from typing import ClassVar, cast, get_args
 
 import torch
 from torch import Tensor, nn
@@ -20,7 +20,7 @@ from torchgnep.model.game import Game
 from torchgnep.model.layout import listed
 from torchgnep.model.rebuilding import up_to_date
 from torchgnep.model.solution import Solution
-from torchgnep.model.status import Status, describe_failures
+from torchgnep.model.status import Status, describe_failures, is_answer
 from torchgnep.monitors.base import Monitor, Progress
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.start import Point
@@ -44,6 +44,7 @@ class Solver(nn.Module, ABC):
 
     # Solvers that were pickled without the setting find it here.
     time_limit: float | None = None
+    _is_exact: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -123,7 +124,7 @@ class Solver(nn.Module, ABC):
             for monitor in monitors:
                 monitor._begin(self.training)
                 started.append(monitor)
-            with isolated(has_callbacks(game)):
+            with isolated(has_callbacks(game), self._is_exact):
                 driver = Driver(
                     Budget(self.max_iterations, self.time_limit, began),
                     self.linear_solver,
@@ -143,7 +144,7 @@ class Solver(nn.Module, ABC):
         self, driver: Driver, game: Game, start: Point | None
     ) -> tuple[Solution, str]:
         """Return the solution, and what is to be told of its failures."""
-        problem = pose(game, start)
+        problem = pose(game, start, self._is_exact)
         with torch.no_grad():
             outcome, pending, conflict = _without_empty_domains(game, problem)
             if problem.batch and (pending is None or pending.any()):
@@ -151,9 +152,13 @@ class Solver(nn.Module, ABC):
                 outcome = driver.run(stages, Task(problem, pending), outcome)
             assert outcome is not None
             is_told = not outcome.is_all_solved and self.on_failure != "ignore"
-            is_told = is_told and bool(outcome.status.any())
+            is_told = is_told and not is_answer(outcome.status).all()
             complaint = _complaint(outcome, driver.budget, conflict) if is_told else ""
-        report = BackwardReport(self.on_failure, self._monitors(), game.batch_shape)
+        report = BackwardReport(
+            self.on_failure if self._is_exact else "ignore",
+            self._monitors(),
+            game.batch_shape,
+        )
         x, multipliers = differentiated(outcome, self.backward, driver, report)
         return solution_of(outcome, x, multipliers), complaint
 
