@@ -211,11 +211,13 @@ def _positives(examples: Examples) -> np.ndarray:
     return examples.features[examples.labels].detach().numpy()
 
 
-def data_parser(name: str, description: str | None) -> argparse.ArgumentParser:
+def data_parser(
+    name: str, description: str | None, default_data: str = "odd against even digits"
+) -> argparse.ArgumentParser:
     """Return an experiment's parser, with the options that ``load`` reads."""
     parser = argument_parser(name, description)
     add = parser.add_argument_group("your own table", FORMAT).add_argument
-    add("--data", type=Path, help="a CSV file (default: odd against even digits)")
+    add("--data", type=Path, help=f"a CSV file (default: {default_data})")
     add("--label", help="its labels' column, by name or from 1 (default: the last)")
     add("--positive", help="the label that attacks (default: the larger number)")
     add("--decimal", choices=[".", ","], help="its decimal mark (default: detected)")

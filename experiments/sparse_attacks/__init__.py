@@ -1,1 +1,1 @@
-"""A network against sparse attacks: by a game, and by the usual methods."""
+"""A network against sparse attacks: by a game, and by adversarial training."""

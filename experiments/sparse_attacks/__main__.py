@@ -1,156 +1,102 @@
-"""Train a network through its equilibrium with attackers who change few features.
+"""Train a ReLU network against attackers who share a budget for sparse changes.
 
-Compares it with plain training, and with adversarial training by projected gradient
-steps. An attacker outside the game tunes and tests them all.
+Compares it, at equal CPU time, with adversarial training that gives each example an
+equal share of that budget. An attacker outside the game tests both. The examples are
+5,000 images of MNIST, or your own table.
 """
 
 import argparse
 from functools import partial
-from itertools import product
 
 import torch
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
-from tqdm import tqdm, trange
 
-import torchgnep as tg
-from experiments.adversarial import Examples, data_parser, load_or_exit, split
+from experiments.adversarial import data_parser, load_or_exit
 from experiments.common import announce_logs, at_least, save_figure
-from experiments.sparse_attacks import baselines
-from experiments.sparse_attacks.attacker import Classifier, accuracy, attacked, loss
-from experiments.sparse_attacks.game import Sparring
-from experiments.sparse_attacks.report import SCALES, Result, figure, table
+from experiments.sparse_attacks import task
+from experiments.sparse_attacks.attacker import cheapest_errors, equal_attack
+from experiments.sparse_attacks.game import game_attack
+from experiments.sparse_attacks.report import Result, figure, table
+from experiments.sparse_attacks.task import Examples
+from experiments.sparse_attacks.training import Attack, Trainer
 
-# The baselines try these weight decays, and these multiples of the radius.
-_PLAIN_DECAYS = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
-_ADVERSARIAL_DECAYS, _ADVERSARIAL_RADII = (3e-4, 2e-3, 1e-2), (1.0, 1.5)
-# A game that takes more iterations than this has most likely no equilibrium nearby.
-_MAX_ITERATIONS = 100
+_FEWEST_IMAGES = 10
 
 
-def attacked_loss(classifier: Classifier, examples: Examples, radius: float) -> Tensor:
-    """Return the loss under attack.
-
-    At a worst case, the change's own gradient does not count (Danskin's theorem).
-    """
-    return loss(classifier, attacked(classifier, examples, radius))
-
-
-def train_baselines(
-    splits: list[Examples], options: argparse.Namespace, seed: int
-) -> tuple[dict[str, nn.Module], float]:
-    """Return each baseline's best on the validation split, and the tuned decay."""
-    train, validation, _ = splits
-
-    def harm(network: nn.Module) -> float:
-        return attacked_loss(network, validation, options.radius).item()
-
-    start = baselines.new_network(train.features.shape[1], options.hidden, seed)
-    by_decay = {
-        decay: baselines.plain_training(start, train, decay, options.updates)
-        for decay in _PLAIN_DECAYS
-    }
-    plain = min(by_decay.values(), key=lambda n: loss(n, validation).item())
-    tuned = min(by_decay, key=lambda decay: harm(by_decay[decay]))
-    grid = list(product(_ADVERSARIAL_DECAYS, _ADVERSARIAL_RADII))
-    candidates = (
-        baselines.adversarial_training(
-            plain, train, decay, scale * options.radius, options.updates
-        )
-        for decay, scale in tqdm(grid, desc=f"seed {seed}, baselines")
-    )
-    networks = {"plain": plain, "plain, tuned": by_decay[tuned]}
-    return networks | {"adversarial": min(candidates, key=harm)}, tuned
+def _no_attack(network: nn.Module, batch: Examples) -> Tensor:
+    return torch.zeros_like(batch.features)
 
 
 def run(
-    splits: list[Examples],
+    train: Examples,
+    test: Examples,
     options: argparse.Namespace,
     writer: SummaryWriter,
     seed: int,
 ) -> Result:
-    """Train by each method, and test it."""
-    (train, validation, test), result = splits, Result()
-    networks, decay = train_baselines(splits, options, seed)
-    sparring = Sparring(
-        networks["plain, tuned"],
+    """Train by each method from the same start and on the same batches, and test it."""
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        if options.data is None:
+            start = task.image_network(options.hidden)
+        else:
+            start = task.table_network(train.features.shape[1], options.hidden)
+    trainer = Trainer(
+        start,
         train,
-        decay,
-        options.radius,
+        options.seconds,
+        options.learning_rate,
         options.inertia,
-        options.effort,
+        seed,
+        writer,
     )
-    monitor = tg.TensorBoardMonitor(writer, name="solver")
-    solver = tg.AMPAL(
-        max_iterations=_MAX_ITERATIONS, on_failure="raise", monitor=monitor
-    )
-    optimizer = torch.optim.Adam(sparring.parameters(), lr=options.learning_rate)
-    classifiers: dict[str, Classifier] = dict(networks)
-    last = None
+    result = Result(test)
 
-    for step in trange(options.steps + 1, desc=f"seed {seed}, game"):
-        try:
-            solution = solver(sparring(), last)
-        except tg.SolveError:
-            if last is None:
-                raise
-            tqdm.write(f"Seed {seed} stops at step {step}, whose game was not solved.")
-            break
-        last = solution.detach()
-        value = attacked_loss(
-            partial(solution.call, "learner"), validation, options.radius
-        )
-        result.losses.append(value.item())
-        classifiers.setdefault("equilibrium", partial(last.call, "learner"))
-        changed = (last["attackers"] != 0).sum(-1).double().mean().item()
-        if result.losses[-1] == min(result.losses):
-            classifiers["trained"], result.changed = (
-                partial(last.call, "learner"),
-                changed,
-            )
+    def compete(name: str, attack: Attack, updates: int | None) -> None:
+        network, result.updates[name] = trainer.train(name, attack, updates)
+        found = cheapest_errors(network, test, options.radius)
+        result.changes[name], result.prices[name] = found
 
-        writer.add_scalar("game/attacked_loss", value.item(), step)
-        writer.add_scalar("game/radius", sparring.log_radius.exp().item(), step)
-        writer.add_scalar("game/features_changed", changed, step)
-        writer.add_histogram("game/log10_decay", sparring.log_decay.exp().log10(), step)
-        if step < options.steps:
-            optimizer.zero_grad()
-            value.backward()
-            optimizer.step()
-
-    for name, classifier in classifiers.items():
-        result.accuracies[name] = [
-            accuracy(
-                classifier,
-                attacked(classifier, test, s * options.radius) if s else test,
-            )
-            for s in SCALES
-        ]
+    limits = {"radius": options.radius, "steps": options.attack_steps}
+    game = partial(game_attack, **limits, effort=options.effort)
+    compete("game", game, options.steps)
+    compete("adversarial", partial(equal_attack, **limits), options.updates)
+    compete("plain", _no_attack, result.updates["adversarial"])
     return result
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = data_parser("sparse_attacks", __doc__)
+    parser = data_parser("sparse_attacks", __doc__, default_data="images of MNIST")
     add, positive = parser.add_argument, at_least(1e-12)
     for name, kind, default, meaning in [
         ("--seeds", at_least(1), 3, "the number of splits, from --seed on"),
-        ("--hidden", at_least(1), 8, "the network's tanh units"),
-        ("--updates", at_least(1), 200, "the optimizer's steps in each baseline"),
-        ("--steps", at_least(0), 4, "training steps through the game"),
-        (
-            "--learning-rate",
-            at_least(0.0),
-            0.15,
-            "Adam's, on the logs of decay and radius",
-        ),
-        ("--radius", positive, 1.0, "the L1 norm of an attack"),
-        ("--inertia", positive, 0.02, "what the learner pays to leave its start"),
+        ("--seconds", positive, 50.0, "the CPU time of a training under attack"),
+        ("--hidden", at_least(1), 64, "the ReLU units of the last hidden layer"),
+        ("--attack-steps", at_least(1), 10, "the steps of each attack in training"),
+        ("--learning-rate", at_least(0.0), 0.01, "Adam's first"),
+        ("--effort", at_least(0.0), 0.025, "what a change costs its attacker"),
+        ("--inertia", at_least(0.0), 0.0, "what a network pays to leave its start"),
     ]:
         add(name, type=kind, default=default, help=f"{meaning} (default: {default})")
     add(
-        "--effort",
+        "--radius",
         type=positive,
-        help="what a change costs its attacker (default: 8 for digits, 2 for --data)",
+        help="the L1 budget for each attacker (default: 5 for images, 1 for --data)",
+    )
+    for name, least, whose in (
+        ("--steps", 0, "the game"),
+        ("--updates", 1, "a baseline"),
+    ):
+        add(
+            name,
+            type=at_least(least),
+            help=f"updates of {whose}, in place of --seconds",
+        )
+    add(
+        "--validate",
+        action="store_true",
+        help="report on the validation split, to choose settings by it",
     )
     return parser
 
@@ -159,21 +105,25 @@ def main(argv: list[str] | None = None) -> list[Result]:
     """Run the experiment, print its table and save its figure."""
     parser = _parser()
     options = parser.parse_args(argv)
-    if options.effort is None:
-        options.effort = 8.0 if options.data is None else 2.0
-    features, labels = load_or_exit(parser, options)
+    has_images = options.data is None
+    if options.radius is None:
+        options.radius = 5.0 if has_images else 1.0
+    if not has_images:
+        split = partial(task.split_table, *load_or_exit(parser, options))
+    elif options.rows is None or options.rows >= _FEWEST_IMAGES:
+        split = partial(task.split_images, *task.load_images(options.rows))
+    else:
+        parser.exit(1, f"error: The splits need --rows {_FEWEST_IMAGES} or more.\n")
     results = []
     for seed in range(options.seed, options.seed + options.seeds):
-        splits = split(features, labels, seed, rescale=options.data is not None)
+        train, validation, test = split(seed)
+        held_out = validation if options.validate else test
         with SummaryWriter(options.out / f"seed_{seed}") as writer:
-            try:
-                results.append(run(splits, options, writer, seed))
-            except tg.SolveError as error:
-                parser.exit(1, f"error: {error}\nTry a larger --inertia or --effort.\n")
-    changed = sum(result.changed for result in results) / len(results)
+            results.append(run(train, held_out, options, writer, seed))
+    print(f"\nAccuracy in percent, with a budget of {options.radius:g} an attacker:")
     print(f"\n{table(results, options.radius)}\n")
-    print(f"The game's attackers change {changed:.1f} of {features.shape[1]} features.")
-    save_figure(figure(results, options.radius), options.out / "sparse_attacks.png")
+    drawing = figure(results, options.radius, has_images)
+    save_figure(drawing, options.out / "sparse_attacks.png")
     announce_logs(options.out)
     return results
 

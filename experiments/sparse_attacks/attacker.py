@@ -1,70 +1,86 @@
-"""The attacker outside the game, who pays no effort and only wants errors."""
-
-from collections.abc import Callable
+"""Attacks outside the game, in plain PyTorch. They pay no effort, and want errors."""
 
 import torch
-from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits, one_hot
+from torch import Tensor, nn
 
-import torchgnep as tg
-from experiments.adversarial import Examples
+from experiments.sparse_attacks.task import Examples
 
-Classifier = Callable[[Tensor], Tensor]
-
-# Steps shrink between these multiples of the radius. Long ones reach the ball's
-# corners, where most worst cases lie, and short ones settle between them.
-_FIRST_STEP, _LAST_STEP = 10.0, 0.3
+# The largest entry of the first step, as a multiple of the radius. Steps then shrink.
+_FIRST_STEP = 1.0
+_BISECTIONS = 12
+# The test tries these multiples of the radius in turn, with so many steps at each.
+_LADDER, _TEST_STEPS = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 2.5, 3.0, 4.0), 10
 
 
-def worst_changes(
-    classifier: Classifier, positives: Tensor, radius: float, steps: int, restarts: int
-) -> Tensor:
-    """Return the change in each example's L1 ball with the lowest score seen.
-
-    Projected gradient steps begin at no change, and in each restart at a random corner.
-    """
-    ball, (count, width) = tg.L1Ball(radius), positives.shape
-    generator = torch.Generator().manual_seed(0)
-    corners = torch.randint(2 * width, (restarts, count), generator=generator)
-    starts = (1 - 2 * (corners >= width))[..., None] * one_hot(corners % width, width)
-    changes = torch.cat(
-        [torch.zeros_like(positives)[None], radius * starts.to(positives)]
-    )
-    best, lowest = changes, torch.full_like(changes[..., 0], torch.inf)
-    for step in range(steps + 1):
-        with torch.enable_grad():
-            scores = classifier(positives + changes.requires_grad_())
-            (slope,) = torch.autograd.grad(scores.sum(), changes)
-        with torch.no_grad():
-            best = torch.where((scores < lowest)[..., None], changes, best)
-            lowest = torch.minimum(lowest, scores)
-            if step < steps:
-                size = _FIRST_STEP * (_LAST_STEP / _FIRST_STEP) ** (step / steps)
-                direction = (slope / slope.abs().amax(-1, keepdim=True)).nan_to_num()
-                changes = ball.project(changes - size * radius * direction)
-    return best[lowest.argmin(0), torch.arange(count)]
+def project(changes: Tensor, room: Tensor, radius: float) -> Tensor:
+    """Return the nearest changes within their room and within an L1 ball each."""
+    sizes, most = changes.abs(), _room_along(changes, room)
+    high = sizes.amax(1, keepdim=True)
+    high = high * (sizes.minimum(most).sum(1, keepdim=True) > radius)
+    width = high
+    for _ in range(_BISECTIONS):
+        width = width / 2
+        spent = (sizes - (high - width)).relu_().clamp_(max=most).sum(1, keepdim=True)
+        high = high - width * (spent <= radius)
+    return (sizes - high).relu_().clamp_(max=most).copysign_(changes)
 
 
-def attacked(
-    classifier: Classifier,
-    examples: Examples,
+def _room_along(direction: Tensor, room: Tensor) -> Tensor:
+    return torch.where(direction > 0, room[:, 0], room[:, 1])
+
+
+def equal_attack(
+    network: nn.Module,
+    batch: Examples,
     radius: float,
-    steps: int = 20,
-    restarts: int = 4,
-) -> Examples:
-    """Return the examples after each positive one has made its worst change."""
-    features, labels = examples
-    changes = worst_changes(classifier, features[labels], radius, steps, restarts)
-    return Examples(features.index_put((labels,), changes, accumulate=True), labels)
+    steps: int,
+    start: Tensor | None = None,
+) -> Tensor:
+    """Return the changes after projected gradient steps, each within ``radius``."""
+    changes = torch.zeros_like(batch.features) if start is None else start
+    for step in range(steps):
+        with torch.enable_grad():
+            changes = changes.detach().requires_grad_()
+            (way,) = torch.autograd.grad(
+                -batch.margins(network, changes).sum(), changes
+            )
+        way = way * (_room_along(way, batch.room) > 0)
+        way = (way / way.abs().amax(1, keepdim=True)).nan_to_num_()
+        size = _FIRST_STEP * radius * (1 - step / steps)
+        changes = project(changes.detach() + size * way, batch.room, radius)
+    return changes
 
 
-def loss(classifier: Classifier, examples: Examples) -> Tensor:
-    """Return the mean logistic loss."""
-    scores = classifier(examples.features)
-    return binary_cross_entropy_with_logits(scores, examples.labels.to(scores))
+@torch.no_grad()
+def cheapest_errors(
+    network: nn.Module, examples: Examples, radius: float
+) -> tuple[Tensor, Tensor]:
+    """Return the smallest change found that makes each example an error, and its price.
+
+    The price is the L1 norm: 0 for a clean error, and infinite if none is found.
+    """
+    changes = torch.zeros_like(examples.features)
+    is_right = examples.is_right(network)
+    for scale in _LADDER:
+        left = examples.pick(is_right)
+        found = equal_attack(
+            network, left, scale * radius, _TEST_STEPS, changes[is_right]
+        )
+        changes[is_right] = found
+        is_right[is_right.clone()] = left.is_right(network, found)
+    share = torch.ones_like(changes[:, :1])
+    for halving in range(1, _BISECTIONS):
+        trial = share - 0.5**halving
+        share = share.where(examples.is_right(network, trial * changes)[:, None], trial)
+    changes = share * changes
+    return changes, changes.abs().sum(1).masked_fill(is_right, torch.inf)
 
 
-def accuracy(classifier: Classifier, examples: Examples) -> float:
-    """Return the percentage classified rightly."""
-    is_right = (classifier(examples.features) > 0) == examples.labels
-    return 100 * int(is_right.sum()) / len(is_right)
+def equal_accuracy(prices: Tensor, radius: float) -> float:
+    """Return the accuracy in percent if each attacker may spend ``radius``."""
+    return 100 * int((prices > radius).sum()) / len(prices)
+
+
+def shared_accuracy(prices: Tensor, total: float) -> float:
+    """Return the accuracy in percent if ``total`` buys the cheapest errors first."""
+    return 100 * int((prices.sort().values.cumsum(0) > total).sum()) / len(prices)
