@@ -40,7 +40,7 @@ class Measurement:
 def race(contestants: Mapping[str, Run], turns: int) -> dict[str, Measurement]:
     """Run each contestant once untimed, once for its memory, and then in ``turns``."""
     answers = {name: _timed(run).answer for name, run in contestants.items()}
-    peaks = {name: _peak_bytes(run) for name, run in contestants.items()}
+    peaks = {name: peak_bytes(run) for name, run in contestants.items()}
     times: dict[str, list[float]] = {name: [] for name in contestants}
     for _ in range(turns):
         for name, run in contestants.items():
@@ -79,7 +79,7 @@ def _timed(run: Run) -> Timed:
     return result if isinstance(result, Timed) else Timed(result, seconds)
 
 
-def _peak_bytes(run: Run) -> float:
+def peak_bytes(run: Run) -> float:
     """Return how far ``run`` raises resident memory; NaN without Linux and glibc."""
 
     def read(field: str) -> int:
