@@ -11,10 +11,8 @@ from torch import Tensor
 from torchgnep.linalg.batched import dot
 from torchgnep.problem.problem import Problem
 
-# Bounds may stop so much of a move that a dual step can be this many times as long.
-_MOST_BLOCKED = 5.0
 # The trial step grows by at most this factor, up to this many times the measured one.
-_GROWTH, _LONGEST = 2.0, 100.0
+_GROWTH, _LONGEST = 4.0, 1e8
 
 
 class Prices:
@@ -34,7 +32,6 @@ class Prices:
             0, 0, 0
         )
         self._length = torch.ones_like(x[:, :1])
-        self._most_blocked = 1.0 if problem.region.coupled else _MOST_BLOCKED
         self.metric = torch.ones_like(multipliers)
 
     def measure(self, x: Tensor, step: Tensor) -> None:
@@ -52,15 +49,15 @@ class Prices:
             rows.clamp(torch.addcmul(old, self._length * self.metric, values)) - old
         )
         pushed = pull(change, True)
-        # The exact line search of Cauchy, on the entries that no bound has stopped.
-        work = pushed.square().mul_(step)
+        # The line search of Cauchy. A secant adds what the trial frees from a bound.
+        moved = self._region.project(torch.addcmul(free, step, pushed, value=-1), step)
         curvature = torch.maximum(
-            dot(work, y == free), work.sum(-1, keepdim=True) / self._most_blocked
+            dot(pushed.square().mul_(step), y == free), dot(pushed, y - moved).abs_()
         )
-        best = (dot(change, values) / curvature).nan_to_num_(1)
+        best = (dot(change, values) / curvature).nan_to_num_(0.5)
         share = best.clamp(max=1)
-        self._length = (self._length * (_GROWTH * best).clamp_(max=_GROWTH)).clamp_(
-            1 / _LONGEST**4, _LONGEST
+        self._length = (self._length * (2 * best).clamp_(max=_GROWTH)).clamp_(
+            1 / _LONGEST, _LONGEST
         )
         self.multipliers = torch.addcmul(old, share, change.nan_to_num_(0, 0, 0))
         self.force = torch.addcmul(self.force, share, pushed.nan_to_num(0, 0, 0))

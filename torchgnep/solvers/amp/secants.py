@@ -9,8 +9,8 @@ from torchgnep.jacobian.own_hessian import Owners
 from torchgnep.problem.problem import Problem
 
 # The step times the slope, if the force turns a move by a right angle, and if it merely
-# stretches it. Popov's step is stable up to 0.58 and 0.67.
-_TURNING, _STRETCHING = 0.5, 0.62
+# stretches it. Popov's step stops converging at 0.58 and 0.67.
+_TURNING, _STRETCHING = 0.5, 0.55
 # The first move in an unbounded domain, as a share of the point, or of 1.
 _FIRST_MOVE = 0.1
 # Each earlier secant counts this much less than the next: at first, and at most.
