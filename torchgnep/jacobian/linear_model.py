@@ -13,12 +13,13 @@ from torchgnep.linalg.batched import join_data, times
 from torchgnep.linalg.matrices import Matrix
 from torchgnep.problem.conditions import Conditions
 from torchgnep.problem.precision import TOLERANCE
+from torchgnep.problem.problem import MOST_VARIABLES
 from torchgnep.problem.rows import MAX_SLACK
 from torchgnep.problem.split_rows import SplitRows
 
-# Up to so many variables, unknowns, and entries in the batch, dense
+# Up to so many unknowns, and entries in the batch, dense
 # matrices are the fastest, whatever their structure. Slack rows cost the kernel little.
-_MOST_VARIABLES, _MOST_UNKNOWNS, _MOST_ENTRIES = 96, 1024, 2**23
+_MOST_UNKNOWNS, _MOST_ENTRIES = 1024, 2**23
 # Up to so many unknowns, one pass of autograd for all of K beats one for each block.
 _FEW_UNKNOWNS = 24
 
@@ -31,7 +32,7 @@ def has_linear_models(conditions: Conditions, most: int | None = None) -> bool:
     problem, size = conditions.problem, conditions.size
     return (
         problem.template.is_cpu
-        and problem.n <= (most or _MOST_VARIABLES)
+        and problem.n <= (most or MOST_VARIABLES)
         and size <= (most or _MOST_UNKNOWNS)
         and problem.batch * size * problem.n <= _MOST_ENTRIES
         and all(each._is_plain for each in problem.game.constraints.values())

@@ -67,6 +67,7 @@ class Linearizer:
 
     Attributes:
         accelerate: Wraps a matrix-free product that is about to be used many times.
+        is_large: Whether GMRES takes fewer products than a dense K does.
         is_thrifty: Whether a large K is formed only if that takes few products.
         has_factors: Whether the last K was formed, and can be factored.
         kept: The first system of a constant K, with its free entries. A backward pass
@@ -91,6 +92,7 @@ class Linearizer:
         has_network = bool(conditions.problem.game._modules)
         self.is_thrifty = has_network or not isinstance(conditions.sets, SplitRows)
         self.has_factors = False
+        self.is_large = conditions.size > LARGE or conditions.problem.has_large_network
         self.kept: tuple[Tensor, System] | None = None
         self.hubs = Hubs()
         self._form: object = None
@@ -99,7 +101,7 @@ class Linearizer:
     @property
     def affords_path(self) -> bool:
         """Whether the dozens of solves on an interior path are worth their cost yet."""
-        return self.has_factors or self.conditions.size <= LARGE or not self.is_thrifty
+        return self.has_factors or not (self.is_large and self.is_thrifty)
 
     @property
     def is_affine(self) -> bool:
@@ -135,7 +137,7 @@ class Linearizer:
 
     def matrix(self, evaluation: Evaluation | None) -> Matrix | None:
         """Return K, bordered by any lifted sums; None if it costs too much."""
-        saves = self.is_thrifty and self.conditions.size > LARGE and not self._is_dense
+        saves = self.is_thrifty and self.is_large and not self._is_dense
         most, self.has_factors = _CHEAP_PRODUCTS if saves else math.inf, False
         found = self._is_explicit and self._finder.blocks(
             self.conditions, evaluation, most

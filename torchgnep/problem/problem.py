@@ -23,6 +23,10 @@ from torchgnep.problem.rows import Rows
 from torchgnep.problem.start import Point, Start, read_point, read_start
 from torchgnep.pytorch.private import version
 
+# Up to so many variables, a dense Jacobian is the fastest, whatever the callbacks.
+MOST_VARIABLES = 96
+_LAYERS = frozenset({"linear", "conv1d", "conv2d", "conv3d", "lstm", "gru"})
+
 _View = TypeVar("_View")
 
 
@@ -173,6 +177,11 @@ class Problem:
     def gradient_fault(self) -> str:
         """Why the operator's derivative is wrong near the start, or ''."""
         return self.fault_at(self.plain_point()) if self.trace.may_hide else ""
+
+    @property
+    def has_large_network(self) -> bool:
+        """Whether a dense Jacobian would take many passes through a network."""
+        return self.n > MOST_VARIABLES and not _LAYERS.isdisjoint(self.trace.operations)
 
     @property
     def has_learned_data(self) -> bool:

@@ -10,7 +10,7 @@ from torchgnep.problem.problem import Problem
 from torchgnep.solvers.driver import Driver, Stage
 from torchgnep.solvers.reporting import OnFailure
 from torchgnep.solvers.solver import Monitors, Solver
-from torchgnep.solvers.stages.fixed import fixed_stage
+from torchgnep.solvers.stages.first_order import fixed_stage
 
 # The backward solve may take a product for each step, but always this many.
 _LEAST_PRODUCTS = 20

@@ -11,6 +11,7 @@ from torchgnep.reductions.kinks.sites import find_sites
 from torchgnep.solvers.driver import Driver, Stage, Task
 from torchgnep.solvers.stages.adaptive import Settings, adaptive_stage
 from torchgnep.solvers.stages.dense import kernel_stage
+from torchgnep.solvers.stages.first_order import network_stage
 from torchgnep.solvers.stages.kinks import kinks_stage
 from torchgnep.solvers.stages.models import models_stage
 from torchgnep.solvers.stages.own_multipliers import own_multipliers_stage
@@ -27,17 +28,24 @@ def plan(settings: Settings, driver: Driver, problem: Problem) -> Iterator[Stage
         yield partial(kernel_stage, settings.tol)
 
     may_model = may_factor and not driver.compiled
-    if problem.rows.unshared and not problem.has_shares:
-        yield audit_stage
+    sites, is_flat = (
+        find_sites(problem),
+        problem.is_affine and not problem.region.has_curves,
+    )
+    chooses = bool(problem.rows.unshared) and not problem.has_shares
+    if may_model and not (is_flat or sites or chooses):
+        yield partial(models_stage, settings.tol)
+
+    yield audit_stage
+    last: Stage = partial(adaptive_stage, settings)
+    if sites:
+        last = partial(kinks_stage, sites, settings, may_model)
+    if chooses:
         yield partial(own_multipliers_stage, partial(plan, settings, driver))
-    elif sites := find_sites(problem):
-        yield audit_stage
-        yield partial(kinks_stage, sites, settings, may_model)
+    elif problem.has_large_network:
+        yield partial(network_stage, settings.tol, [last])
     else:
-        if may_model and not (problem.is_affine and not problem.region.has_curves):
-            yield partial(models_stage, settings.tol)
-        yield audit_stage
-        yield partial(adaptive_stage, settings)
+        yield last
 
 
 def audit_stage(_: Driver, task: Task) -> None:
