@@ -163,6 +163,8 @@ class Spy:
             raise Restart(self._template.double())
 
     def _note_call(self, name: str, args: Arguments) -> None:
+        if name in _READ_VALUES and any(args[0] is t for t in self.statistics.values()):
+            return  # Batch normalisation reads its own counter.
         self.operations.add(name)
         self.detaches |= name in _DETACHING or (
             name in _FROM_ENTRIES and any(map(_needs_gradient, args))

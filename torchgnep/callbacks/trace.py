@@ -101,6 +101,14 @@ def trace(game: Game, start: ReadStart | None = None, is_exact: bool = True) -> 
     return replace(found, learned=learned + found.learned)
 
 
+def may_hide_at(found: Trace, x: Tensor) -> bool:
+    """Tell whether callbacks may hide part of x on their branch at ``x``, (B, n)."""
+    if found.may_hide or not found.may_miss_data:
+        return found.may_hide
+    with EAGER, torch.enable_grad():
+        return _Trial(found.callbacks.game, x, True).findings(True).may_hide
+
+
 class _Trial:
     """One call of every callback, in the dtype and on the device of ``template``."""
 

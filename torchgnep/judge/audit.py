@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchgnep.callbacks.audits import audit_mixing, audit_projections
+from torchgnep.callbacks.trace import may_hide_at
 from torchgnep.linalg.batched import largest
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.scale import working_length
@@ -29,9 +30,10 @@ def audit_answer(problem: Problem, z: Tensor, solved: Tensor) -> str:
     """
     if not (problem.batch and problem.trace.may_mix):
         return ""
-    plain, may_hide = problem.plain_point(), problem.trace.may_hide
+    plain = problem.plain_point()
     fault = problem.gradient_fault if problem.is_exact else ""
     x = torch.lerp(z[:, : problem.n], plain, _ASIDE).where(solved, plain)
+    may_hide = may_hide_at(problem.trace, x)
     audit_mixing(problem.trace, x, not (fault if problem.is_exact else may_hide))
     problem.rows.audit_answer(x)
     if not problem.is_exact:

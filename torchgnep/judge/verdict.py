@@ -58,12 +58,19 @@ class Slopes:
     may_bend: Tensor
 
 
+@dataclass
+class Published:
+    """The paper's own residuals, (B, 3), which stand in for the balance of forces."""
+
+    residuals: Tensor
+
+
 def judge(
     problem: Problem,
     z: Tensor,
     tol: float,
     wanted: Tensor,
-    witness: Proposal | LinearModel | Slopes | None = None,
+    witness: Proposal | LinearModel | Slopes | Published | None = None,
 ) -> Verdict:
     """Judge z, (B, n + m), whose x lies in the domains, where ``wanted``, (B, 1).
 
@@ -72,8 +79,9 @@ def judge(
     """
     if isinstance(witness, Slopes):
         return _on_kinks(problem, z, tol, wanted, witness)
-    if witness is None:
-        return _in_full(problem, z, tol, wanted)
+    if witness is None or isinstance(witness, Published):
+        published = witness.residuals if witness else None
+        return _in_full(problem, z, tol, wanted, published)
     if isinstance(witness, Proposal):
         x, (residuals, solved) = witness.x, passes_dense(problem, witness, tol)
     else:
@@ -87,11 +95,18 @@ def judge(
     return verdict.merge(unclear, _in_full(problem, z, tol, unclear))
 
 
-def _in_full(problem: Problem, z: Tensor, tol: float, wanted: Tensor) -> Verdict:
+def _in_full(
+    problem: Problem,
+    z: Tensor,
+    tol: float,
+    wanted: Tensor,
+    residuals: Tensor | None = None,
+) -> Verdict:
     terms = Terms(problem, z)
     balance = first_order(terms, tol, wanted)
+    residuals = balance.residuals if residuals is None else residuals
     is_finite = z.isfinite().all(-1, keepdim=True)
-    balanced = wanted & is_finite & (balance.residuals <= tol).all(-1, keepdim=True)
+    balanced = wanted & is_finite & (residuals <= tol).all(-1, keepdim=True)
     better, runs_off = terms.x, torch.zeros_like(wanted)
     if not problem.is_affine and balanced.any():
         better = plateaus.better_point(terms, balance, balanced)
@@ -99,7 +114,7 @@ def _in_full(problem: Problem, z: Tensor, tol: float, wanted: Tensor) -> Verdict
         point = _stationary(problem, terms, balance)
         better = _or_downhill(better, point, balanced, tol)
         runs_off = descent.is_on_a_tail(point, balanced, tol)
-    return _verdict(z, balance.residuals.to(z), balanced & ~runs_off, better, runs_off)
+    return _verdict(z, residuals.to(z), balanced & ~runs_off, better, runs_off)
 
 
 def _on_kinks(

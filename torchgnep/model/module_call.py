@@ -1,16 +1,19 @@
 """Runs a module with parameters that lie end to end in one vector."""
 
+import threading
 import warnings
-from collections import OrderedDict
 from collections.abc import Callable, Mapping
-from types import MethodType
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.func import functional_call
 
 from torchgnep.model.layout import listed
-from torchgnep.pytorch.rewrite import Rewrite, swapping
+
+# A call swaps the parameters in place, so that hooks, closures and scripted layers all
+# see them. Two threads that did so at once would restore each other's stand-ins.
+_SWAPPING = threading.RLock()
 
 
 class FlatModule:
@@ -21,15 +24,32 @@ class FlatModule:
 
     def __init__(self, module: nn.Module) -> None:
         self.module = module
-        named = dict(module.named_parameters())
+        named = self._named()
         trained = {name: p for name, p in named.items() if p.requires_grad}
         self._shapes = {name: p.shape for name, p in (trained or named).items()}
         self._sizes = [shape.numel() for shape in self._shapes.values()]
         self.size = sum(self._sizes)
 
+    def _named(self) -> dict[str, nn.Parameter]:
+        with _SWAPPING:
+            return dict(self.module.named_parameters())
+
+    def _run(self, weights: dict[str, Tensor], *call: Any) -> Any:
+        with _SWAPPING:
+            by_id = {id(p): weights.get(name) for name, p in self._named().items()}
+            # Each layer is named once. Torch would swap a shared layer twice, and
+            # leave the stand-in in it for good.
+            places = {
+                name: weight
+                for prefix, layer in self.module.named_modules()
+                for name, p in layer.named_parameters(prefix, False, False)
+                if (weight := by_id[id(p)]) is not None
+            }
+            return functional_call(self.module, places, *call, tie_weights=False)
+
     def parameters(self) -> list[Tensor]:
         """Return their present values, detached."""
-        named = dict(self.module.named_parameters())
+        named = self._named()
         return [named[name].detach() for name in self._shapes]
 
     def vector(self) -> Tensor:
@@ -40,7 +60,7 @@ class FlatModule:
         self, vector: Tensor, inputs: tuple[Any, ...], options: dict[str, Any]
     ) -> Any:
         """Run the module with ``vector``, (*batch_shape, size), in each sample."""
-        batch_shape, held = vector.shape[:-1], dict(self.module.named_parameters())
+        batch_shape = vector.shape[:-1]
 
         def is_batched(value: Any) -> bool:
             axes = len(batch_shape)
@@ -48,15 +68,9 @@ class FlatModule:
 
         def run(own: Tensor, *values: Any) -> Any:
             parts = zip(self._shapes.items(), own.split(self._sizes), strict=True)
-            weights = {
-                id(held[name]): part.reshape(shape) for (name, shape), part in parts
-            }
+            weights = {name: part.reshape(shape) for (name, shape), part in parts}
             named = dict(zip(options, values[len(inputs) :], strict=True))
-            # The mode reaches what the replica does not, such as a closure's layers.
-            with Rewrite(swapping(weights)):
-                return _replica(self.module, dict(weights))(
-                    *values[: len(inputs)], **named
-                )
+            return self._run(weights, values[: len(inputs)], named)
 
         values = (*inputs, *options.values())
         axes = (0, *(0 if is_batched(value) else None for value in values))
@@ -82,33 +96,11 @@ def _warn_if_ambiguous(value: Tensor, batch_shape: torch.Size) -> None:
     if value.dim() == len(batch_shape) + 1:
         warnings.warn(
             f"A Network is called on an input of shape {tuple(value.shape)}, which "
-            "begins with the batch_shape, so each sample gets one row of it. "
-            "To silence "
-            "this, pass input.unsqueeze(-2); if all samples share all rows, pass "
-            "input.expand(*batch_shape, -1, -1).",
+            "begins with the batch_shape, so each sample gets one row of it. To "
+            "silence this, pass input.unsqueeze(-2); if all samples share all rows, "
+            "pass input.expand(*batch_shape, -1, -1).",
             stacklevel=4,
         )
-
-
-def _replica(part: Any, table: dict[int, Any]) -> Any:
-    """Return ``part`` with the entries of ``table`` for the objects of those ids.
-
-    A module's containers are copied and its tensors are shared, so that the user's own
-    module is never changed, whatever other threads do with it.
-    """
-    if id(part) in table:
-        return table[id(part)]
-    if isinstance(part, nn.Module):
-        twin = table[id(part)] = object.__new__(type(part))
-        vars(twin).update({key: _replica(v, table) for key, v in vars(part).items()})
-        return twin
-    if (kind := type(part)) in (dict, OrderedDict) and part:
-        return kind((key, _replica(value, table)) for key, value in part.items())
-    if kind in (list, tuple):
-        return kind(_replica(entry, table) for entry in part)
-    if kind is MethodType and isinstance(part.__self__, nn.Module):
-        return MethodType(part.__func__, _replica(part.__self__, table))
-    return part
 
 
 def module_of(modules: Mapping[str, FlatModule], name: str) -> FlatModule:

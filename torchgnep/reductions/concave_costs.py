@@ -36,7 +36,7 @@ def with_concave_costs(game: Game) -> Game:
 def _is_convex(H: Tensor) -> bool:
     dtype = torch.promote_types(H.dtype, torch.float32)
     H = H.to(dtype).nan_to_num(0, 0, 0)
-    margin = TOLERANCE[dtype] * H.abs().amax((-2, -1))[..., None]
+    margin = TOLERANCE[dtype] * H.abs().amax(-1)
     H.diagonal(0, -2, -1).add_(margin + torch.finfo(dtype).tiny)
     return not torch.linalg.cholesky_ex(H).info.any()
 

@@ -9,8 +9,10 @@ import torch
 from torchgnep.differentiation.base import Differentiation
 from torchgnep.differentiation.implicit import Implicit
 from torchgnep.jacobian.linearization import LinearSolverName
+from torchgnep.judge.verdict import Published, judge
 from torchgnep.model.game import Game
 from torchgnep.model.solution import Solution
+from torchgnep.model.status import Status
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.start import Point
 from torchgnep.reductions.masks import without_the_absent
@@ -95,7 +97,15 @@ class TextbookSolver(Solver):
         schedule = TextbookSchedule(
             problem, start, self._settings, self._keeps_multipliers
         )
-        return run_rounds(driver, schedule, task.wanted, linearizer.accelerate)
+        found = run_rounds(driver, schedule, task.wanted, linearizer.accelerate)
+        claimed = found.status == Status.SOLVED
+        if not claimed.any():
+            return found
+        witness = Published(found.residuals)
+        verdict = judge(problem, found.z, self._settings.tol, claimed, witness)
+        status = found.status.masked_fill(verdict.runs_off, Status.DIVERGED)
+        status = status.masked_fill(verdict.can_descend, Status.SADDLE)
+        return replace(found, status=status)
 
     def extra_repr(self) -> str:
         """Return the algorithm and the options that differ from the paper's."""
