@@ -1,6 +1,6 @@
 """Generalized Nash equilibria as differentiable PyTorch layers."""
 
-from torchgnep import certificates, collection, games
+from torchgnep import certificates, collection, games, optim
 from torchgnep.differentiation.implicit import Implicit
 from torchgnep.differentiation.unrolled import Unrolled
 from torchgnep.equilibria import equilibria
@@ -69,5 +69,6 @@ __all__ = [
     "collection",
     "equilibria",
     "games",
+    "optim",
     "verify",
 ]

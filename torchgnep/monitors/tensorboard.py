@@ -1,5 +1,6 @@
 """The monitor that logs solves for TensorBoard."""
 
+from torch import Tensor
 import glob
 import math
 import os
@@ -18,6 +19,7 @@ from torchgnep.monitors.summary import Summary, log10
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
+_MOST_CHARTS = 16
 _NOT_IN_FILE_NAMES = re.compile(r'[\x00-\x1f"%*/:<>?\\|]')
 
 
@@ -155,6 +157,27 @@ class TensorBoardMonitor(Monitor):
             self._log.add(values, step)
             self._log.flush()
 
+    def _on_minibatch(
+        self,
+        step: int,
+        costs: dict[str, float],
+        running: dict[str, Tensor],
+        prices: dict[str, Tensor],
+    ) -> None:
+        """Log a step of ``optim.AMPAL``, whose own count survives a resumed run."""
+        if not is_rank_0():
+            return
+        values = {f"{self._name}_costs/{name}": cost for name, cost in costs.items()}
+        for name, value in running.items():
+            values |= _entries(f"{self._name}_constraints/{name}", value)
+            values |= _entries(f"{self._name}_prices/{name}", prices[name])
+        with self._lock:
+            if self._resumes_in == os.getpid() and step:
+                self._purge(step)
+            self._resumes_in, self.step = None, step + 1
+            self._log.add(values, step)
+            self._log.flush()
+
     def _purge(self, step: int) -> None:
         """Hide what an earlier run has logged from ``step`` on. No file is deleted."""
         folder = Path(self._log.folder)
@@ -214,6 +237,14 @@ class _Solve(NamedTuple):
 
     is_training: bool
     curve: _Curve | None
+
+
+def _entries(tag: str, value: Tensor) -> dict[str, float]:
+    """Return a chart for each entry of ``value``, or of many for their extremes."""
+    if value.numel() > _MOST_CHARTS:
+        return {f"{tag}/min": float(value.min()), f"{tag}/max": float(value.max())}
+    entries = enumerate(value.flatten().tolist())
+    return {f"{tag}/{i}" if value.dim() else tag: entry for i, entry in entries}
 
 
 def _curve_prefix(name: str) -> str:

@@ -1,0 +1,37 @@
+"""AMP's step and average, for forces that are only seen with noise."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+# The average weighs iterate t by t to this power, and so forgets the way there.
+_POWER = 2
+
+
+def popov(
+    point: Tensor, lead: Tensor, move: Tensor, project: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Return the next leading point, and by how much it leads its base.
+
+        w' = P(z - lead + move),  z' = P(w' + move)
+
+    ``move`` is ``-step F(z)``. This is the step of ``solvers.amp.popov``, cut where F
+    is evaluated, since here the user's loop does that.
+    """
+    base = project(point - lead + move)
+    point = project(base + move)
+    return point, point - base
+
+
+def universal_step(reach: Tensor, changes: Tensor, squared_force: Tensor) -> Tensor:
+    """Return ``reach`` over the root of the force's summed squared ``changes``.
+
+    It settles without noise, and falls as ``1 / sqrt(t)`` with it (Bach and Levy,
+    2019). The present force counts too, so that no move is longer than ``reach``.
+    """
+    return (reach * (changes + squared_force).rsqrt_()).nan_to_num_(0, 0)
+
+
+def newest_share(steps: int) -> float:
+    """Return the weight of the latest of so many iterates in their average."""
+    return (_POWER + 1) / (steps + _POWER)
