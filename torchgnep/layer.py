@@ -6,13 +6,14 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchgnep.model.game import Game
+from torchgnep.model.solution import Solution
 from torchgnep.solvers.modules import AMPAL
 
 
 class EquilibriumLayer(nn.Module):
     """Maps inputs to the equilibrium of the game that they define.
 
-    For statuses, multipliers or warm starts, call ``layer.solver(layer.build(...))``.
+    For statuses, multipliers or warm starts, call ``solve``.
 
     Args:
         build: ``build(*inputs)`` returns a ``Game``. If it is a module, its parameters
@@ -36,3 +37,9 @@ class EquilibriumLayer(nn.Module):
         """Return the solution's ``x``, ``(*batch_shape, n)``."""
         x: Tensor = self.solver(self.build(*inputs, **options)).x
         return x
+
+    def solve(self, *inputs: Any, start: Any = None, **options: Any) -> Solution:
+        """Return the whole solution, from ``start``; ``build`` gets the rest."""
+        game = self.build(*inputs, **options)
+        solution: Solution = self.solver(game, *([] if start is None else [start]))
+        return solution

@@ -1,7 +1,7 @@
 """Gradients from the optimality conditions."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -28,14 +28,21 @@ class Implicit(Differentiation):
         order: The highest derivative needed, 1 or 2. A higher one raises an error.
         max_iterations: The most Jacobian products in a matrix-free backward solve. One
             that is cut short is reported as the solver's ``on_failure`` says.
+        inexact: What a sample passes on if its backward solve misses the tolerance, as
+            where payoffs are tied: "keep" the best gradient found, or "zero".
     """
 
     order: int = 1
     max_iterations: int = 5000
+    inexact: Literal["keep", "zero"] = "keep"
 
     def __post_init__(self) -> None:
         if self.order not in (1, 2):
             raise ValueError(f"Implicit has order={self.order!r}. Pass 1 or 2.")
+        if self.inexact not in ("keep", "zero"):
+            raise ValueError(
+                f"Implicit has inexact={self.inexact!r}. Pass 'keep' or 'zero'."
+            )
         if not isinstance(self.max_iterations, int) or self.max_iterations < 1:
             raise ValueError(
                 f"Implicit has max_iterations={self.max_iterations!r}. Pass a positive "
@@ -75,7 +82,9 @@ class Implicit(Differentiation):
                 if not has_other_leaves([force, w], leaf):
                     return None
                 at = linearizer.recorded(w, evaluation)
-                inverse = Inverse(equilibrium, at, self.max_iterations)
+                inverse = Inverse(
+                    equilibrium, at, self.max_iterations, self.inexact == "zero"
+                )
             w = w - _Solve.apply(force, inverse, False, True)
         return conditions.point(w), leaf
 

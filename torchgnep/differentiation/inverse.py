@@ -39,10 +39,14 @@ class Inverse:
     """Solves with the conditions' Jacobian at the solution, on its free entries."""
 
     def __init__(
-        self, equilibrium: Equilibrium, at: Linearization, max_products: int
+        self,
+        equilibrium: Equilibrium,
+        at: Linearization,
+        max_products: int,
+        drops_inexact: bool = False,
     ) -> None:
         self._equilibrium = equilibrium
-        self._at = at
+        self._at, self._drops_inexact = at, drops_inexact
         self._effort = Effort(max_products, enough=_TOLERANCE[equilibrium.z.dtype])
         self._problem, self._linearizer = equilibrium.problem, equilibrium.linearizer
         self._versions = self._problem.data_versions()
@@ -174,7 +178,7 @@ class Inverse:
                     "constraints touch at the solution. Remove the one that is "
                     "redundant",
                 )
-        return y.mul_(size)
+        return y.masked_fill_(inexact & self._drops_inexact, 0).mul_(size)
 
     @cached_property
     def _regular_face(self) -> Proposal | None:

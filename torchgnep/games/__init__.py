@@ -15,6 +15,7 @@ from torchgnep.games.matrices import (
 from torchgnep.games.planning import vehicle_motion, vehicles
 from torchgnep.games.poker import kuhn_poker
 from torchgnep.games.roads import traffic
+from torchgnep.games.trees import sequence_form
 
 __all__ = [
     "adversarial_classification",
@@ -25,6 +26,7 @@ __all__ = [
     "matrix_game",
     "normal_form",
     "polymatrix_game",
+    "sequence_form",
     "team_game",
     "traffic",
     "transport",

@@ -84,7 +84,12 @@ class GameData:
     def _convert(self, value: Data) -> Tensor:
         if isinstance(value, Tensor) and value.is_inference():
             value = value.clone()  # Autograd cannot record an inference tensor.
-        return torch.as_tensor(value, dtype=self.dtype, device=self.device)
+        tensor = torch.as_tensor(value, dtype=self.dtype, device=self.device)
+        if isinstance(value, Tensor) and value.dtype is torch.float16:
+            # Its extremes are masks, but would be ordinary numbers in a wider dtype.
+            is_extreme = tensor.abs() == torch.finfo(torch.float16).max
+            tensor = tensor.where(~is_extreme, 1e20 * tensor.detach().sign())
+        return tensor
 
     def __getitem__(self, name: str) -> Tensor:
         if name not in self._tensors:

@@ -9,8 +9,12 @@ from torchgnep.games._data import GameData, real
 from torchgnep.model.data import Data
 from torchgnep.model.domains import Domain, LogitSimplex, Simplex, as_mask
 from torchgnep.model.layout import key, listed
+from torchgnep.pytorch.wrappers import all_samples
 
 Allowed = Mapping[Any, Data | None] | Sequence[Data | None] | None
+
+# A payoff beyond this is no number, but the usual way to mask an action.
+_MASKING = 1e19
 
 
 class Strategies:
@@ -27,12 +31,25 @@ class Strategies:
             for name, mask in _by_name(allowed, list(axes)).items()
             if mask is not None
         }
+        self._unfilled: dict[str, Tensor] = {}
+
+    def read_fills(self, name: str, payoffs: Tensor) -> None:
+        """Forbid the actions that ``payoffs``, (*batch, own, rivals'), masks by value.
+
+        Such a row has no ordinary entry. Where a rival's mask crosses, it is high.
+        """
+        is_low = payoffs <= -_MASKING
+        if all_samples(is_low).any():
+            is_filled = (payoffs.abs() >= _MASKING).all(-1) & is_low.any(-1)
+            is_left = ~is_filled | is_filled.all(-1, keepdim=True)
+            self._unfilled[name] = is_left & self._unfilled.get(name, True)
 
     def masks(self, data: GameData) -> dict[str, Tensor]:
         """Return the masks of the players who have one."""
-        return {
+        given = {
             n: data[label] != 0 for n, label in self._labels.items() if label in data
         }
+        return given | {n: m & given.get(n, True) for n, m in self._unfilled.items()}
 
     def domains(self, data: GameData) -> dict[str, Domain]:
         """Return the domain of every player."""

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchgnep.games._data import GameData, nonnegative, real
+from torchgnep.games._pickling import picklable
 from torchgnep.model.constraints import Inequality
 from torchgnep.model.data import Data, as_data, exact, shape_of
 from torchgnep.model.domains import Box
@@ -13,6 +14,7 @@ from torchgnep.model.players import Player, Population
 from torchgnep.model.profile import Profile
 
 
+@picklable
 def adversarial_classification(
     features: Data,
     labels: Data,

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgnep.games._data import GameData, nonnegative, positive, real
+from torchgnep.games._pickling import picklable
 from torchgnep.model.constraints import (
     Constraint,
     Equality,
@@ -21,6 +22,7 @@ from torchgnep.model.profile import Profile
 from torchgnep.pytorch.wrappers import all_samples
 
 
+@picklable
 def market(
     prices: Data,
     costs: Data,
@@ -67,6 +69,7 @@ def market(
     )
 
 
+@picklable
 def transport(
     costs: Data, supplies: Data, demands: Data, *, quadratic: Data = 0.0
 ) -> Game:
@@ -125,6 +128,7 @@ def _check_balance(supplies: Tensor, demands: Tensor) -> None:
         )
 
 
+@picklable
 def cournot(
     costs: Data,
     intercept: Data,
@@ -182,6 +186,7 @@ def cournot(
     return Game({"quantities": firms}, constraints, batch_shape=data.batch_shape)
 
 
+@picklable
 def auction(
     gains: Data, amounts: Data, barriers: Data, budgets: Data, capacities: Data
 ) -> Game:

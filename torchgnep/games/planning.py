@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchgnep.games._data import GameData, nonnegative, positive, real
+from torchgnep.games._pickling import picklable
 from torchgnep.model.constraints import Inequality
 from torchgnep.model.data import Data
 from torchgnep.model.domains import Ball
@@ -12,6 +13,7 @@ from torchgnep.model.players import Population
 from torchgnep.model.profile import Profile
 
 
+@picklable
 def vehicles(
     positions: Data,
     velocities: Data,

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchgnep.games._data import GameData, nonnegative
+from torchgnep.games._pickling import picklable
 from torchgnep.model.constraints import Equality
 from torchgnep.model.data import Data
 from torchgnep.model.domains import Box
@@ -13,6 +14,7 @@ from torchgnep.model.profile import Profile
 from torchgnep.pytorch.wrappers import all_samples
 
 
+@picklable
 def kuhn_poker(*, ante: Data = 1.0, bet: Data = 1.0, deal: Data | None = None) -> Game:
     """Two players get one card each and may bet once; the higher card wins.
 

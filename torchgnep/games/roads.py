@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgnep.games._data import GameData, as_indices, nonnegative, positive, real
+from torchgnep.games._pickling import picklable
 from torchgnep.model.constraints import (
     Constraint,
     Inequality,
@@ -23,6 +24,7 @@ from torchgnep.pytorch.wrappers import all_samples
 _MOST_EMPTY_ROWS = 100_000
 
 
+@picklable
 def traffic(
     links: Data,
     demand: Data,

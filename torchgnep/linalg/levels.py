@@ -62,8 +62,8 @@ class Pivots:
         inverse = _inverse(read(table, level.block)).neg_()
         upper = read(table, level.upper).mul_(inverse.unsqueeze(1))
         lower = read(table, level.lower)
-        for slots, row in zip(level.update, lower.split(1, 1), strict=True):
-            add(table, slots, row * upper)
+        for slots, row in zip(level.update, lower.unbind(1), strict=True):
+            add(table, slots, row.unsqueeze(1) * upper)
         return cls(level, inverse, upper, lower)
 
     def forward(self, x: Tensor, transpose: bool) -> Tensor:

@@ -3,12 +3,13 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from numbers import Integral
+from typing import Any, NamedTuple, overload
 
 import torch
 from torch import Tensor
 
-from torchgnep.model.layout import Layout, Name, key, listed
+from torchgnep.model.layout import Layout, key, listed
 from torchgnep.model.module_call import FlatModule, module_of
 from torchgnep.model.status import Status
 from torchgnep.pytorch.private import register_pytree_node, untransformed
@@ -58,7 +59,9 @@ class Stats(NamedTuple):
 class Solution:
     """Equilibria of a batch of games, with a status for each sample.
 
-    ``solution[name]`` is one player's variable, shaped as in the callbacks. A solution
+    ``solution[name]`` is one player's variable, shaped as in the callbacks. Any other
+    index picks samples, as it does on ``status``, and gives a solution. Where players
+    are numbered, a bare int is a player, and ``solution[i, ...]`` a sample. A solution
     can be passed as a later ``start``, saved by ``torch.save``, and read back by
     ``torch.load`` once torchgnep is imported.
 
@@ -103,8 +106,23 @@ class Solution:
         """``(*batch_shape,)`` booleans: where the status is ``SOLVED``."""
         return self.status == Status.SOLVED
 
-    def __getitem__(self, name: Name) -> Tensor:
-        name, layout = key(name), self._layout
+    @overload
+    def __getitem__(self, index: str) -> Tensor: ...
+    @overload
+    def __getitem__(self, index: Any) -> Any: ...
+    def __getitem__(self, index: Any) -> Any:
+        layout = self._layout
+        is_number = isinstance(index, Integral) and any(
+            map(str.isdecimal, self._shapes)
+        )
+        if not (isinstance(index, str) or is_number):
+            # Each tensor has its own axes after the batch, which no index may reach.
+            shape, device = self.status.shape, self.status.device
+            picked = torch.arange(shape.numel(), device=device).view(shape)[index]
+            return self._map(
+                lambda t: t.reshape(shape.numel(), *t.shape[len(shape) :])[picked]
+            )
+        name = key(index)
         if name not in layout.slices:
             raise KeyError(
                 f"There is no player {name!r}. Use one of {listed(layout.slices)}; "

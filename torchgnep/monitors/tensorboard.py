@@ -1,6 +1,5 @@
 """The monitor that logs solves for TensorBoard."""
 
-from torch import Tensor
 import glob
 import math
 import os
@@ -8,6 +7,8 @@ import re
 import threading
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+from torch import Tensor
 
 from torchgnep.model.solution import Residuals, Solution
 from torchgnep.model.status import Status

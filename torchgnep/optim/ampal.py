@@ -1,6 +1,5 @@
 """The stochastic form of AMPAL, as an optimizer for any number of players."""
 
-from torchgnep.pytorch.rewrite import map_tensors
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -19,6 +18,7 @@ from torchgnep.optim.minibatch import Minibatch, Values
 from torchgnep.optim.players import Mover, TensorMover, mover_of
 from torchgnep.optim.prices import PATIENCE, Price
 from torchgnep.optim.steps import newest_share
+from torchgnep.pytorch.rewrite import map_tensors
 
 _VERSION = 1
 # Costs that have not moved at all count as if they had, by this share of their size.
@@ -102,10 +102,18 @@ class AMPAL:
         for name, (_, value) in constraints.items():
             if value.requires_grad:
                 values.append(value)
-                prices.append((self._prices[name].charged * seen.weights[name]).to(value))
+                prices.append(
+                    (self._prices[name].charged * seen.weights[name]).to(value)
+                )
             elif not self._prices[name].steps and value.ne(0).any():
-                _warn(f"Constraint {name!r} has no gradient, so no player feels its price. Write it with differentiable operations, such as a sigmoid for a count.")
-        for place, (mover, cost) in enumerate(zip(self._movers.values(), ordered, strict=True)):
+                _warn(
+                    f"Constraint {name!r} has no gradient, so no player feels its "
+                    "price. Write it with differentiable operations, such as a "
+                    "sigmoid for a count."
+                )
+        for place, (mover, cost) in enumerate(
+            zip(self._movers.values(), ordered, strict=True)
+        ):
             keeps_graph = place + 1 < len(ordered)
             seeds = [torch.ones_like(cost), *prices]
             self._backward(mover, [cost, *values], seeds, keeps_graph)
@@ -114,7 +122,7 @@ class AMPAL:
     def _backward(
         self, mover: Mover, results: list[Tensor], seeds: list[Tensor], keeps: bool
     ) -> None:
-        """Fill the ``.grad`` of one player, by the hooks on which DDP and FSDP2 rely."""
+        """Fill one player's ``.grad``, through the hooks of DDP and FSDP2."""
         own = [tensor for tensor in mover.tensors if tensor.requires_grad]
         if not own:
             return
@@ -142,7 +150,9 @@ class AMPAL:
         """Move all players and prices. A minibatch that is not finite is skipped."""
         self._refuse_if_averaged("step")
         if not self._pending:
-            raise RuntimeError("step() has no minibatch. Call play.backward(...) first.")
+            raise RuntimeError(
+                "step() has no minibatch. Call play.backward(...) first."
+            )
         pending, self._pending = self._pending, []
         costs = _mean([seen.costs for seen in pending])
         values = {
@@ -153,7 +163,11 @@ class AMPAL:
         gradients = [t.grad for t in self._tensors() if t.grad is not None]
         if not ranks.are_finite([costs, *values.values(), *gradients], self._like):
             self.zero_grad()
-            _warn("A minibatch was skipped, since a cost, a constraint or a gradient is not finite. If a constraint has no value in it, as for an empty group, pass None.")
+            _warn(
+                "A minibatch was skipped, since a cost, a constraint or a gradient "
+                "is not finite. If a constraint has no value in it, as for an empty "
+                "group, pass None."
+            )
             return
         self._steps += 1
         for mover in self._movers.values():
@@ -167,7 +181,9 @@ class AMPAL:
 
     def _price(self, costs: list[float], values: dict[str, Tensor]) -> None:
         self._first_costs = first = self._first_costs or costs
-        self._cost_range = max(self._cost_range, *(abs(a - b) for a, b in zip(costs, first, strict=True)))
+        self._cost_range = max(
+            self._cost_range, *(abs(a - b) for a, b in zip(costs, first, strict=True))
+        )
         size = max(self._cost_range, *map(abs, first))
         # At the first step, costs of zero say nothing about their units yet.
         size = size or float(self._steps > 1)
@@ -175,7 +191,11 @@ class AMPAL:
             price = self._prices[name]
             price.update(value, max(self._cost_range, _LEAST_RANGE * size), size or 1.0)
             if not price.steps % PATIENCE and price.held.gt(PATIENCE).any():
-                _warn(f"Constraint {name!r} is still violated at a price that dwarfs the costs, so the price is held there. It may be impossible to meet: loosen it, or check that the players can change it.")
+                _warn(
+                    f"Constraint {name!r} is still violated at a price that dwarfs "
+                    "the costs, so the price is held there. It may be impossible to "
+                    "meet: loosen it, or check that the players can change it."
+                )
 
     @contextmanager
     def averaged(self) -> Iterator[None]:

@@ -1,6 +1,5 @@
 """Reads the costs and constraints of one minibatch, and joins them over processes."""
 
-from torchgnep.pytorch.graph import leaves_in, walk
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from torch import Tensor
 from torchgnep.model.layout import listed
 from torchgnep.optim import ranks
 from torchgnep.optim.prices import Price
+from torchgnep.pytorch.graph import leaves_in, walk
 
 Values = Mapping[str, Tensor | None] | None
 
@@ -91,9 +91,9 @@ def present(
                 )
             if known and known.point.shape != value.shape:
                 raise ValueError(
-                    f"Constraint {name!r} had the shape {tuple(known.point.shape)}, and "
-                    f"now has {tuple(value.shape)}. Average it over the minibatch; give "
-                    "a part that is sometimes absent its own name."
+                    f"Constraint {name!r} had the shape {tuple(known.point.shape)}, "
+                    f"and now has {tuple(value.shape)}. Average it over the "
+                    "minibatch; give a part that is sometimes absent its own name."
                 )
             found[name] = bool(is_equality), value
     return found
@@ -122,7 +122,9 @@ def joined(
     has_new, *counts = marks.tolist()
     if has_new:
         for each in ranks.gathered(new):
-            prices |= {k: Price.zero(*v, like) for k, v in each.items() if k not in prices}
+            prices |= {
+                k: Price.zero(*v, like) for k, v in each.items() if k not in prices
+            }
         return joined(costs, constraints, prices, like)
     seen = [entry for entry in zip(prices, sums, counts, strict=True) if entry[2]]
     return Minibatch(

@@ -16,8 +16,6 @@ from torchgnep.optim.steps import popov, universal_step
 # A tensor's first move, as a share of its length, or of 1. Later ones follow the way
 # that it has come, which soon makes up for a short one (Ivgi, Hinder and Carmon, 2023).
 _FIRST_MOVE = 1e-4
-# The share of that way that a step may reach.
-_REACH = 0.5
 
 
 class Mover(ABC):
@@ -89,8 +87,8 @@ class Mover(ABC):
         shapes = [tuple(tensor.shape) for tensor in self.tensors]
         if set(state) != set(self.state()) or saved != shapes[: len(saved)]:
             raise ValueError(
-                f"Player {self.name!r} was saved with other shapes, or as another kind. "
-                "Build the players as they were when the state was saved."
+                f"Player {self.name!r} was saved with other shapes, or as another "
+                "kind. Build the players as they were when the state was saved."
             )
 
     def load(self, state: dict[str, Any]) -> None:
@@ -117,7 +115,7 @@ class OptimizerMover(Mover):
         return [p for group in self._optimizer.param_groups for p in group["params"]]
 
     def step(self, has_rivals: bool) -> None:
-        """Take the optimizer's step. Without rivals nothing circles, so nothing leads."""
+        """Take the optimizer's step. Only a player with rivals needs a lead."""
         if not is_box(self._domain):
             self._map_gradients()
         moving = [(i, t) for i, t in enumerate(self.tensors) if t.grad is not None]
@@ -175,8 +173,7 @@ class TensorMover(Mover):
         past["far"] = torch.maximum(past["far"], (x - past["start"]).norm())
         past["changes"] = past["changes"] + (force - past["force"]).square().sum()
         past["force"] = force
-        reach = _REACH * past["far"]
-        step = universal_step(reach, past["changes"], force.square().sum())
+        step = universal_step(past["far"], past["changes"], force.square().sum())
         self._tensor.copy_(self._lead(0, x, -step * force, step))
 
     def state(self) -> dict[str, Any]:
@@ -198,7 +195,8 @@ def mover_of(name: str, player: object, domain: object) -> Mover:
         raise TypeError(f"A player is named {name!r}. Use a string.")
     if not (domain is None or isinstance(domain, Domain)):
         raise TypeError(
-            f"The domain of player {name!r} is {domain!r}. Pass a Domain, such as Box(0)."
+            f"The domain of player {name!r} is {domain!r}. Pass a Domain, such as "
+            "Box(0)."
         )
     if isinstance(player, Optimizer):
         return OptimizerMover(name, player, domain)

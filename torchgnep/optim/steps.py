@@ -4,9 +4,6 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-# The average weighs iterate t by t to this power, and so forgets the way there.
-_POWER = 2
-
 
 def popov(
     point: Tensor, lead: Tensor, move: Tensor, project: Callable[[Tensor], Tensor]
@@ -33,5 +30,5 @@ def universal_step(reach: Tensor, changes: Tensor, squared_force: Tensor) -> Ten
 
 
 def newest_share(steps: int) -> float:
-    """Return the weight of the latest of so many iterates in their average."""
-    return (_POWER + 1) / (steps + _POWER)
+    """Return the weight of the latest of so many iterates in AMP's average."""
+    return 2 / (steps + 1)

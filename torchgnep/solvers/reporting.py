@@ -30,11 +30,12 @@ class BackwardReport:
             complain(
                 self.on_failure,
                 "The backward solve of "
-                f"{name_samples(inexact.reshape(self.batch_shape))} "
-                f"missed its tolerance (relative residual {residuals.max():.1e}), "
-                "so the gradient is a finite approximation. If the equilibrium is not "
-                "unique, add a small strongly convex cost; else raise "
-                "Implicit(max_iterations=) or use float64.",
+                f"{name_samples(inexact.reshape(self.batch_shape))} missed its "
+                f"tolerance (relative residual {residuals.max():.1e}), so the "
+                "gradient is a finite approximation, or zero under "
+                "Implicit(inexact='zero'). If the equilibrium is not unique, add a "
+                "small strongly convex cost; else raise Implicit(max_iterations=) or "
+                "use float64.",
             )
 
     def doubt(self, samples: Tensor | None, reason: str) -> None:
