@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from functools import cached_property, partial, wraps
 from typing import Any, ParamSpec, Self
 
+import numpy as np
 from torch import Tensor
 
 from torchgnep.model.game import Game, QuadraticGame
@@ -22,7 +23,8 @@ def picklable(make: Callable[_Arguments, Game]) -> Callable[_Arguments, Game]:
 
     @wraps(make)
     def made(*args: _Arguments.args, **options: _Arguments.kwargs) -> Game:
-        game, recipe = make(*args, **options), Recipe(partial(made, *args, **options))
+        game = make(*args, **options)
+        recipe = Recipe(partial(made, *_kept(args), **_kept(options)))
         if not isinstance(game, QuadraticGame):
             for place, holder in _holders(game):
                 closure = getattr(holder, place[0])
@@ -67,6 +69,15 @@ class StoredCallback:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self  # As for any function.
+
+
+def _kept(value: Any) -> Any:
+    """Copy lists and arrays, as the game does. It shares its tensors."""
+    if type(value) in (list, tuple):
+        return type(value)(map(_kept, value))
+    if type(value) is dict:
+        return {name: _kept(entry) for name, entry in value.items()}
+    return value.copy() if isinstance(value, np.ndarray) else value
 
 
 def _holders(game: Game) -> Iterator[tuple[_Place, object]]:

@@ -33,16 +33,23 @@ class Strategies:
         }
         self._unfilled: dict[str, Tensor] = {}
 
-    def read_fills(self, name: str, payoffs: Tensor) -> None:
-        """Forbid the actions that ``payoffs``, (*batch, own, rivals'), masks by value.
+    def read_fills(self, payoffs: Tensor, *names: str) -> None:
+        """Forbid each action whose payoffs are all masks, of either sign.
 
-        Such a row has no ordinary entry. Where a rival's mask crosses, it is high.
+        The last axes of ``payoffs`` are the actions of the players ``names``.
         """
-        is_low = payoffs <= -_MASKING
-        if all_samples(is_low).any():
-            is_filled = (payoffs.abs() >= _MASKING).all(-1) & is_low.any(-1)
+        is_mask, count = payoffs.abs() >= _MASKING, len(names)
+        if not all_samples(is_mask).any():
+            return
+        for axis, name in enumerate(names, -count):
+            is_filled = is_mask.movedim(axis, -count)[..., None].flatten(-count).all(-1)
             is_left = ~is_filled | is_filled.all(-1, keepdim=True)
             self._unfilled[name] = is_left & self._unfilled.get(name, True)
+
+    def group(self, name: str, members: int) -> None:
+        """Split what ``read_fills`` found of a team's actions among its members."""
+        if name in self._unfilled:
+            self._unfilled[name] = self._unfilled[name].unflatten(-1, (members, -1))
 
     def masks(self, data: GameData) -> dict[str, Tensor]:
         """Return the masks of the players who have one."""

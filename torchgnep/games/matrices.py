@@ -41,7 +41,7 @@ def matrix_game(
         allowed: Masks, ``(*batch, actions)``, by player's name or as a list in the
             players' order; None allows all. An action that is not allowed gets exactly
             zero, and its payoffs are ignored, even if they are infinite or NaN. The
-            same holds for an action whose own payoffs are all -1e19 or less.
+            same holds for an action whose payoffs all lie beyond -1e19 or 1e19.
     """
     strategies = Strategies(allowed, {"row": ("rows",), "column": ("columns",)})
     data = GameData(
@@ -147,9 +147,8 @@ def normal_form(
     if len(axes) == 2:
         pairs = {("0", "1"): tables["0"], ("1", "0"): tables["1"].mT}
         return _pairwise_game(pairs, sizes, data, strategies)
-    for name, table in tables.items():
-        own_first = table.movedim(int(name) - len(axes), -len(axes))
-        strategies.read_fills(name, own_first.unsqueeze(-1).flatten(-len(axes)))
+    for table in tables.values():
+        strategies.read_fills(table, *axes)
     for player, mask in strategies.masks(data).items():
         shape = tuple(size if name == player else 1 for name, size in sizes.items())
         tables = {n: t.where(mask.unflatten(-1, shape), 0) for n, t in tables.items()}
@@ -184,8 +183,8 @@ def _pairwise_game(
     batch = torch.broadcast_shapes(*(block.shape[:-2] for block in payoffs.values()))
     zero = torch.zeros((), dtype=data.dtype, device=data.device)
 
-    for (name, _), table in payoffs.items():
-        strategies.read_fills(name, table)
+    for pair, table in payoffs.items():
+        strategies.read_fills(table, *pair)
 
     def block(i: str, j: str) -> Tensor:
         return payoffs.get((i, j), zero).expand(*batch, sizes[i], sizes[j])
@@ -250,8 +249,9 @@ def team_game(
     )
     *_, members, rivals, actions, rival_actions = data["payoffs"].shape
     matrix = data["payoffs"].transpose(-3, -2).flatten(-2).flatten(-3, -2)
-    strategies.read_fills("first", matrix.unflatten(-2, (members, actions)))
-    strategies.read_fills("second", -matrix.mT.unflatten(-2, (rivals, rival_actions)))
+    strategies.read_fills(matrix, "first", "second")
+    strategies.group("first", members)
+    strategies.group("second", rivals)
     masks = strategies.masks(data)
     for team, mask in masks.items():
         matrix = matrix.where(mask.flatten(-2).unsqueeze(-1 - (team == "second")), 0)

@@ -85,7 +85,8 @@ class _Tree:
     """One player's information sets."""
 
     def __init__(self, name: str, sets: InformationSets) -> None:
-        is_list = isinstance(sets, Sequence) and all(map(_is_pair, sets))
+        sets = sets.tolist() if hasattr(sets, "tolist") else sets
+        is_list = isinstance(sets, list | tuple) and all(map(_is_pair, sets))
         if not is_list or any(actions < 1 for _, actions in sets):
             raise ValueError(
                 f"{name} must list its information sets, each as (parent sequence, "

@@ -106,6 +106,9 @@ class Solution:
         """``(*batch_shape,)`` booleans: where the status is ``SOLVED``."""
         return self.status == Status.SOLVED
 
+    # Else Python would iterate by index, and no name would be ``in`` a solution.
+    __iter__ = None
+
     @overload
     def __getitem__(self, index: str) -> Tensor: ...
     @overload

@@ -295,7 +295,7 @@ def _movers(players: object, domains: object) -> dict[str, Mover]:
 
 def _monitors(monitor: object) -> list[TensorBoardMonitor]:
     given = monitor if isinstance(monitor, list | tuple) else [monitor]
-    monitors = [each for each in given if each is not None]
+    monitors: list[Any] = [each for each in given if each is not None]
     if not all(isinstance(each, TensorBoardMonitor) for each in monitors):
         raise TypeError(
             f"monitor is {monitor!r}. Pass a TensorBoardMonitor: the other monitors "

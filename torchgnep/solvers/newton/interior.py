@@ -42,6 +42,8 @@ _MAX_RESHIFTS = 6
 _SETTLED = 1e4
 # The proximal term on multipliers, in units of the data's eps.
 _ROUNDING = 10.0
+# So much of the relative residual is rounding error, and does not hold mu back.
+_NOISE = 1e-12
 
 
 @dataclass
@@ -108,6 +110,7 @@ def _step(
     point, at = walk.point, space.at(walk.w)
     residual, mu = point.residual(at.force), point.mu()
     remaining = length(residual * space.scaling.left) / walk.guards.unit
+    remaining = remaining.sub_(_NOISE).clamp_(min=0)
     if walk.steps.any():
         space.tell(at, going)
     distance = torch.where(going, point.distance(space, residual), walk.distance)

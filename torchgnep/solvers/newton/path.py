@@ -27,6 +27,8 @@ _REACH, _FAR = 0.1, 100.0
 _UNEVEN = 1.5
 # Multipliers count for the size of a point up to this many times its first depth.
 _MAX_PRICES = 100.0
+# A dual that absorbs an error keeps at least this share of its size, and vice versa.
+_ABSORBED = 1e-3
 
 
 class Direction(NamedTuple):
@@ -200,6 +202,18 @@ class PathPoint(PerSample):
             gap=torch.addcmul(self.gap, step[..., None], direction.gap),
             dual=torch.addcmul(self.dual, step[..., None], direction.dual),
         )
+
+    def absorbing(self, error: Tensor) -> "PathPoint":
+        """Let the nearest bounds' duals take up an ``error`` of G, (B, N), if they can.
+
+        A force such as log x bends as much in each step towards its bound, however
+        short. A straight step of the duals would leave that in the residual, and crawl
+        (Andersen and Ye, 1999).
+        """
+        dual = torch.addcmul(self.dual, self.sign, error[:, None])
+        fits = (dual > _ABSORBED * self.dual) & (_ABSORBED * dual < self.dual)
+        fits &= self.dual == self.dual.amax(1, keepdim=True)
+        return replace(self, dual=dual.where(fits, self.dual))
 
     def distance(self, space: Workspace, residual: Tensor) -> Tensor:
         """Return the scaled distance from a solution, relative to the point, (B, 1)."""

@@ -150,6 +150,9 @@ def cut_back(
         taken = share * step
         moved = point.advanced(space, direction, taken)
         there = space.at(moved.w)
+        if conditions.problem.trace.may_have_poles:
+            bend = there.force - at.force - taken * response
+            moved = moved.absorbing(conditions.padded(bend[:, :n]))
         last = moved.residual(there.force)
         residual = torch.addcmul(last, taken, pull)
         error = residual - (1 - taken) * first
