@@ -10,7 +10,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import torchgnep as tg
-from tests.small_games import close, double, game_g, slopes
+from tests.small_games import close, double, game_g, leaf, slopes
 
 
 class BuildG(nn.Module):
@@ -144,3 +144,14 @@ def test_the_next_layer_may_work_in_place():
     model = torch.nn.Sequential(tg.EquilibriumLayer(build), torch.nn.ReLU(inplace=True))
     model(a).sum().backward()
     torch.testing.assert_close(a.grad, torch.tensor([1.0, 0.0]))
+
+
+def test_solve_returns_the_whole_solution_and_takes_a_start():
+    layer, c = tg.EquilibriumLayer(game_g), leaf([2.0, 4.0])
+    solution = layer.solve(c=c)
+    close(solution.multipliers["cap"], [1, 0])
+    close(slopes(solution["p"], c), [0.5, 0])
+
+    warm = layer.solve(None, c[:1], start=solution[:1])
+    close(warm.x, [[0.5, 1.5]])
+    assert not warm.stats.inner_iterations.any()
