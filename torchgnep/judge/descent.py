@@ -106,9 +106,14 @@ class _Search:
         if not (has_poles or problem.trace.kinks):
             return
         owners = self._owners
-        movable = self._wanted & owners.has_cost
-        if problem.region.temperature is not None:  # Entropy keeps them off both.
-            movable = movable & (problem.region.temperature == 0)
+        # An entropy keeps its player off both, and is no part of the cost.
+        values = problem.layout.split(point.x)
+        plain = [
+            name
+            for name, player in problem.game.players.items()
+            if player.domain is None or player.domain._own_cost(values[name]) is None
+        ]
+        movable = self._wanted & owners.has_cost & problem.region.mask(plain)
         reach = _REACH * min(self._tol, TOLERANCE[problem.template.dtype])
         length = reach * owners.spread(working_length(owners.maxima(point.x.abs())))
         if has_poles:

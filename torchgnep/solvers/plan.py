@@ -42,7 +42,8 @@ def plan(settings: Settings, driver: Driver, problem: Problem) -> Iterator[Stage
         last = partial(kinks_stage, sites, settings, may_model)
     if chooses:
         yield partial(own_multipliers_stage, partial(plan, settings, driver))
-    elif problem.has_large_network:
+    elif problem.has_large_network and (sites or not problem.game._modules):
+        # A smooth network that plays is better left to Newton's continuation.
         yield partial(network_stage, settings.tol, [last])
     else:
         yield last
