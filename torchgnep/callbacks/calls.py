@@ -28,7 +28,7 @@ class Needs:
     """What some game's callbacks need, so that the solver can call them.
 
     Attributes:
-        rewrite: They use tensors that must be cast, or kept from changing.
+        rewrite: They use tensors to be cast or kept unchanged, or square a modulus.
         eager: They call a ``torch.compile``d function, which has no second derivative.
         math_attention: They use attention, whose fused kernels have none either.
         late_hooks: They use ``torch.func``, which refuses saved-tensor hooks.

@@ -20,6 +20,7 @@ from torchgnep.callbacks.operations import (
 from torchgnep.callbacks.points import ReadStart, trial_point
 from torchgnep.callbacks.randomness import Generators, joined, refuse_randomness
 from torchgnep.callbacks.spy import Restart, Spy, cast_call
+from torchgnep.callbacks.squares import has_squared_moduli, squaring
 from torchgnep.callbacks.undefined import is_undefined
 from torchgnep.model.constraints import FunctionConstraint
 from torchgnep.model.data import array_dtype
@@ -208,7 +209,12 @@ class _Trial:
         )
         rows = [self.results[f"constraint {name!r}"] for name in self._reads]
         return Trace(
-            Callbacks(game, self.template, self._needs(given, is_exact), self._point),
+            Callbacks(
+                game,
+                self.template,
+                self._needs(given, is_exact, has_squared_moduli(graph, moving)),
+                self._point,
+            ),
             [
                 t
                 for t in (*given, *leaves_in(graph))
@@ -229,7 +235,9 @@ class _Trial:
             and is_affine(walk(rows, graph.__contains__), moving),
         )
 
-    def _needs(self, captured: list[Tensor], is_exact: bool) -> Needs | None:
+    def _needs(
+        self, captured: list[Tensor], is_exact: bool, squares: bool
+    ) -> Needs | None:
         spy, template = self._spy, self.template
         casts = (spy.makes_float64 and template.dtype != torch.float64) or any(
             tensor.is_inference()
@@ -244,6 +252,8 @@ class _Trial:
         )
         tensors = swapping(spy.statistics) if spy.statistics else None
         operations = partial(cast_call, template) if casts else None
+        if squares and not spy.is_transformed:
+            operations = partial(squaring, operations)
         needs = Needs(
             Rewrite(tensors, operations) if tensors or operations else None,
             spy.is_compiled,
