@@ -101,8 +101,9 @@ def test_each_entry_of_a_constraint_has_its_own_units_and_sign():
 def test_an_optimizer_settles_at_a_constraint(optimizer, rate, is_equality):
     x = leaf(0)
     play = capped(optimizer([x], rate), x, 600, is_equality)
-    near(x, [1], 0.05)
-    near(play.multipliers["cap"], 2, 0.5)
+    with play.averaged():  # At a constant rate, Adam itself never comes to rest.
+        near(x, [1], 0.05)
+        near(play.multipliers["cap"], 2, 0.5)
 
 
 def test_players_who_circle_come_to_rest():

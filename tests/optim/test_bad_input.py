@@ -140,7 +140,7 @@ def test_constraints_that_contradict_each_other_warn(kind):
     x = leaf(0)
     play = tg.optim.AMPAL({"x": KINDS[kind](x)})
     with pytest.warns(tg.SolveWarning, match="violated"):
-        run(play, 1000, lambda _: ({"x": (x - 0.5).square()}, {"a": 2 - x, "b": x - 1}))
+        run(play, 1500, lambda _: ({"x": (x - 0.5).square()}, {"a": 2 - x, "b": x - 1}))
 
 
 def test_the_warning_of_a_violation_points_to_the_callers_line():

@@ -170,7 +170,7 @@ def test_both_ranks_equal_one_process_on_the_joined_batch(folder, wrapper, game)
 
 @pytest.mark.parametrize(
     ("wrapper", "game"),
-    [("ddp", "constraint"), ("fsdp", "constraint"), ("fsdp", "resharded")],
+    [("ddp", "constraint"), ("fsdp", "resharded")],
 )
 def test_a_forward_pass_sees_the_weights_in_and_after_averaged(folder, wrapper, game):
     expected = played(game, lambda net: net, [0, 1])

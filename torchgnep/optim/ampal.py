@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import takewhile
 from typing import Any
 
 import torch
@@ -16,9 +17,9 @@ from torchgnep.monitors.tensorboard import TensorBoardMonitor
 from torchgnep.optim import minibatch, ranks
 from torchgnep.optim.minibatch import Minibatch, Values
 from torchgnep.optim.players import Mover, TensorMover, mover_of
-from torchgnep.optim.prices import PATIENCE, Price
+from torchgnep.optim.prices import Price
 from torchgnep.optim.steps import newest_share
-from torchgnep.pytorch.rewrite import map_tensors
+from torchgnep.pytorch.rewrite import callers, map_tensors
 
 _VERSION = 1
 # Costs that have not moved at all count as if they had, by this share of their size.
@@ -86,6 +87,8 @@ class AMPAL:
         equalities: Values = None,
     ) -> None:
         """Add to each player's ``.grad`` that of its own cost and of the prices.
+
+        Several calls before a step add up, so divide constraints as you do the costs.
 
         Args:
             costs: A scalar for each player.
@@ -160,6 +163,8 @@ class AMPAL:
             for name in self._prices
             if (found := [s.values[name] for s in pending if name in s.values])
         }
+        for mover in self._movers.values():
+            mover.mask_gradients()
         gradients = [t.grad for t in self._tensors() if t.grad is not None]
         if not ranks.are_finite([costs, *values.values(), *gradients], self._like):
             self.zero_grad()
@@ -190,11 +195,12 @@ class AMPAL:
         for name, value in values.items():
             price = self._prices[name]
             price.update(value, max(self._cost_range, _LEAST_RANGE * size), size or 1.0)
-            if not price.steps % PATIENCE and price.held.gt(PATIENCE).any():
+            if price.is_stuck:
                 _warn(
                     f"Constraint {name!r} is still violated at a price that dwarfs "
                     "the costs, so the price is held there. It may be impossible to "
-                    "meet: loosen it, or check that the players can change it."
+                    "meet: loosen it, or check that the players can change it fast "
+                    "enough."
                 )
 
     @contextmanager
@@ -309,4 +315,9 @@ def _mean(tensors: list[Tensor]) -> Tensor:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, SolveWarning, stacklevel=4)
+    """Warn at the user's line, whatever lies between it and here."""
+    names = (frame.f_globals.get("__name__", "") for frame in callers())
+    ours = list(
+        takewhile(lambda name: name.startswith(("torchgnep.", "torch.")), names)
+    )
+    warnings.warn(message, SolveWarning, stacklevel=len(ours))

@@ -16,6 +16,8 @@ from torchgnep.optim.steps import popov, universal_step
 # A tensor's first move, as a share of its length, or of 1. Later ones follow the way
 # that it has come, which soon makes up for a short one (Ivgi, Hinder and Carmon, 2023).
 _FIRST_MOVE = 1e-4
+# The share of that way that a step may reach.
+_REACH = 0.5
 
 
 class Mover(ABC):
@@ -52,6 +54,13 @@ class Mover(ABC):
         """Move the tensors to their nearest allowed values."""
         for tensor in self.tensors if self._domain is not None else ():
             tensor.copy_(self._project(tensor))
+
+    def mask_gradients(self) -> None:
+        """Clear the gradient of the entries that the domain rules out."""
+        for tensor in self.tensors if self._domain is not None else ():
+            allowed = self._domain and self._domain._allowed(tensor)
+            if allowed is not None and tensor.grad is not None:
+                tensor.grad = tensor.grad.where(allowed, 0)
 
     def average(self, share: float) -> None:
         """Give the present values this ``share`` in the averages."""
@@ -166,15 +175,20 @@ class TensorMover(Mover):
             return
         x = self._tensor.to(torch.promote_types(self._tensor.dtype, torch.float32))
         force, past = self._tensor.grad.to_dense().to(x.dtype, copy=True), self._past
-        if not past:
+        if past:  # In half precision the first moves are rounded away, so keep them.
+            x = past["point"].where(past["point"].to(self._tensor) == self._tensor, x)
+        else:
             size = x.norm()
             first = _FIRST_MOVE * size.masked_fill(size == 0, 1)
             past.update(start=x.clone(), far=first, force=force, changes=0 * size)
         past["far"] = torch.maximum(past["far"], (x - past["start"]).norm())
         past["changes"] = past["changes"] + (force - past["force"]).square().sum()
         past["force"] = force
-        step = universal_step(past["far"], past["changes"], force.square().sum())
-        self._tensor.copy_(self._lead(0, x, -step * force, step))
+        step = universal_step(
+            _REACH * past["far"], past["changes"] + force.square().sum()
+        )
+        past["point"] = self._lead(0, x, -step * force, step)
+        self._tensor.copy_(past["point"])
 
     def state(self) -> dict[str, Any]:
         """Include the tensor, which no module's ``state_dict`` may hold."""
@@ -197,6 +211,11 @@ def mover_of(name: str, player: object, domain: object) -> Mover:
         raise TypeError(
             f"The domain of player {name!r} is {domain!r}. Pass a Domain, such as "
             "Box(0)."
+        )
+    if isinstance(player, torch.optim.LBFGS):
+        raise TypeError(
+            f"Player {name!r} is an LBFGS, which would evaluate each minibatch many "
+            "times. Take an optimizer that needs no closure, such as Adam."
         )
     if isinstance(player, Optimizer):
         return OptimizerMover(name, player, domain)

@@ -8,17 +8,16 @@ from torch import Tensor
 
 from torchgnep.optim.steps import newest_share, popov, universal_step
 
-# A step reaches this share of the typical price. It also reaches this share of the
+# A step reaches this share of the average price. It also reaches this share of the
 # costs' range over the constraint's, so that a price can leave zero.
-_REACH, _LEAST_REACH = 1.0, 0.03
+_REACH, _LEAST_REACH = 0.5, 0.1
 # The running value remembers about so many minibatches.
-_MEMORY = 20
+_MEMORY = 7
 # The price anticipates so many steps at the running value, which damps its swings.
-_FORESIGHT = 10.0
-# A violation is never charged more than this many times the costs.
-_DEAREST = 1e4
-# After so many steps at that charge, the constraint counts as one that cannot be met.
-PATIENCE = 100
+_FORESIGHT = 7.0
+# A mean violation that is charged this many times the costs, for so many steps, counts
+# as one that cannot be mended. Its price is then held within this factor of that.
+_DEAREST, _PATIENCE, _LEEWAY = 5.0, 100, 100.0
 
 
 @dataclass
@@ -31,8 +30,11 @@ class Price:
 
     Attributes:
         charged: What the next minibatch is charged: AMPAL's ``lam + penalty * g``.
+        average: AMP's average of that.
         running: The constraint's value, averaged over recent minibatches.
-        held: For how many steps in a row the price has been at its limit.
+        mean: The same, over all of them.
+        held: For how many steps in a row the mean violation has been too dear.
+        squares: The sum of the squared values, in which early ones fade.
     """
 
     is_equality: bool
@@ -40,13 +42,12 @@ class Price:
     charged: Tensor
     average: Tensor
     running: Tensor
+    mean: Tensor
     held: Tensor
     point: Tensor
     lead: Tensor
-    typical: Tensor
-    last: Tensor
     largest: Tensor
-    changes: Tensor
+    squares: Tensor
 
     @classmethod
     def zero(cls, is_equality: bool, shape: tuple[int, ...], like: Tensor) -> Self:
@@ -55,28 +56,34 @@ class Price:
 
     def update(self, value: Tensor, cost_range: float, cost_size: float) -> None:
         """Take a step of ascent on the constraint's ``value`` in a minibatch."""
-        if self.steps:
-            self.changes = self.changes + (value - self.last).square_()
-        self.steps, self.last = self.steps + 1, value
-        self.largest = torch.maximum(self.largest, value.abs())
+        self.steps += 1
+        share = newest_share(self.steps)
         self.running = self.running.lerp(value, 1 / min(self.steps, _MEMORY))
+        self.mean = self.mean.lerp(value, share)
+        self.largest = torch.maximum(self.largest, value.abs())
+        # Values count here, not their changes, since the players may answer slowly.
+        # While a value persists, the step is too short, so the past fades.
+        fading = (self.running / self.mean > 0.5).to(value).mul_(share / 2)
+        self.squares = torch.addcmul((1 - fading) * self.squares, value, value)
         reach = torch.maximum(
-            _REACH * self.typical, _LEAST_REACH * cost_range / self.largest
+            _REACH * self.average.abs(), _LEAST_REACH * cost_range / self.largest
         )
-        # Without noise, the foresight alone must not carry the price beyond its reach.
-        foreseen = _FORESIGHT * self.running
-        step = universal_step(reach, self.changes, value.square() + foreseen.square())
-        most = _DEAREST * cost_size / self.running.abs()
+        step = universal_step(reach, self.squares)
+        foreseen = (_FORESIGHT * step * self.running).clamp_(-reach, reach)
+        dear = _DEAREST * cost_size / self.mean
+        self.held = (self.held + 1).mul_(self.average / dear > 1)
+        most = dear.abs_().mul_(_LEEWAY).masked_fill_(self.held <= _PATIENCE, torch.inf)
         least = -most if self.is_equality else torch.zeros_like(most)
         self.point, self.lead = popov(
             self.point, self.lead, step * value, lambda v: v.clamp(least, most)
         )
-        self.charged = torch.addcmul(self.point, step, foreseen).clamp_(least, most)
-        size, share = self.charged.abs(), newest_share(self.steps)
-        is_pressed = (size >= most / 2) & (self.charged * self.running > 0)
-        self.held = (self.held + 1).mul_(is_pressed)
-        self.typical = self.typical.lerp(size, share)
+        self.charged = (self.point + foreseen).clamp_(least, most)
         self.average = self.average.lerp(self.charged, share)
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether it is time to warn of a violation that the price cannot mend."""
+        return not self.steps % _PATIENCE and bool((self.held > 3 * _PATIENCE).any())
 
     def state(self) -> dict[str, Any]:
         """Return the arguments that make this price again."""

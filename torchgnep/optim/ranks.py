@@ -37,5 +37,8 @@ def is_sharded(tensor: Tensor) -> bool:
 def are_finite(tensors: list[Tensor], like: Tensor) -> bool:
     """Tell whether all ``tensors`` are finite, in every process."""
     parts = [t.to_local() if is_sharded(t) else t for t in tensors]  # type: ignore[attr-defined]
-    sums = [t.sum(dtype=like.dtype).to(like.device) for t in parts]
+    sums = [
+        t.sum(dtype=torch.promote_types(t.dtype, like.dtype)).real.to(like)
+        for t in parts
+    ]
     return bool(summed(torch.stack([like.new_zeros(()), *sums]).sum()).isfinite())

@@ -20,13 +20,13 @@ def popov(
     return point, point - base
 
 
-def universal_step(reach: Tensor, changes: Tensor, squared_force: Tensor) -> Tensor:
-    """Return ``reach`` over the root of the force's summed squared ``changes``.
+def universal_step(reach: Tensor, squares: Tensor) -> Tensor:
+    """Return ``reach`` over the root of the summed ``squares`` of forces or changes.
 
     It settles without noise, and falls as ``1 / sqrt(t)`` with it (Bach and Levy,
-    2019). The present force counts too, so that no move is longer than ``reach``.
+    2019). If the present force counts too, no move is longer than ``reach``.
     """
-    return (reach * (changes + squared_force).rsqrt_()).nan_to_num_(0, 0)
+    return (reach * squares.rsqrt()).nan_to_num_(0, 0)
 
 
 def newest_share(steps: int) -> float:
