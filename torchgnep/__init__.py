@@ -27,7 +27,7 @@ from torchgnep.solvers.modules import AMPAL, AMPQP
 from torchgnep.solvers.textbook.amp import amp
 from torchgnep.verify import Certificate, verify
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AMPAL",

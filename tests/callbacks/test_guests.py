@@ -229,3 +229,14 @@ def test_importing_does_not_load_the_compiler():
     program = "import sys, torchgnep; sys.exit('torch._dynamo' in sys.modules)"
     root = Path(tg.__file__).parents[1]
     subprocess.run([sys.executable, "-c", program], cwd=root, check=True)
+
+
+def test_a_cost_may_read_what_a_hook_of_its_network_has_kept():
+    module, kept = nn.Linear(1, 1, bias=False).double(), []
+    module.register_forward_hook(lambda _, __, result: kept.append(result))
+
+    def cost(x):
+        fit = x.call("net", torch.ones(1, dtype=torch.float64)) - 1
+        return (fit.square() + kept[-1].square()).sum()
+
+    close(tg.AMPAL()(tg.Game({"net": tg.Network(module, cost)})).x, [0.5])

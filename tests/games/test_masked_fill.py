@@ -91,3 +91,8 @@ def test_a_fill_and_allowed_add_up():
     A = torch.tensor(PAYOFFS).masked_fill(THIRD[:, None], -torch.inf)
     game = tg.games.matrix_game(A, allowed={"column": ~THIRD})
     close(tg.AMPAL()(game).x, ROW + COLUMN, 1e-5)
+
+
+def test_one_fill_masks_rows_and_columns_of_a_zero_sum_game():
+    A = torch.tensor(PAYOFFS).masked_fill(THIRD[:, None] | THIRD, -1e20)
+    close(tg.AMPAL()(tg.games.matrix_game(A)).x, ROW + COLUMN, 1e-5)

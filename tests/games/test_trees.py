@@ -89,7 +89,7 @@ def test_no_pure_strategy_does_better_when_the_sum_is_not_zero():
     close(gain(solution, other), best)
 
 
-@pytest.mark.parametrize("temperature", [0.7, 1.0, 2.0])
+@pytest.mark.parametrize("temperature", [0.3, 1.0, 2.0])
 def test_a_temperature_gives_the_logit_equilibrium_of_the_normal_form(temperature):
     payoffs = (random_payoffs(3) / 2).requires_grad_()
     P, Q = pure_plans(FIRST), pure_plans(SECOND)

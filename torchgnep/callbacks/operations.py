@@ -77,7 +77,15 @@ def kinks_in(graph: Graph, moving: dict[Node, int]) -> set[str]:
     """Return the names of the non-smooth operations among the ``moving`` nodes."""
     nodes = [node for node in moving if kind_of(node) in _OPERATIONS]
     readers = readers_in(graph) if nodes else {}
-    return {
+    # The sum of the singular values has a kink wherever one of them is zero.
+    has_nuclear_norm = any(
+        kind_of(child) == "LinalgSvd"
+        for node in moving
+        if kind_of(node) == "Sum"
+        for child, _ in graph.get(node, ())
+        if child in moving
+    )
+    return ({"matrix_norm"} if has_nuclear_norm else set()) | {
         _OPERATIONS[kind_of(node)]
         for node in nodes
         if not (_is_length(node) and is_smoothed(node, readers))

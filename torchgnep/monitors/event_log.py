@@ -2,7 +2,10 @@
 
 import math
 import os
+import warnings
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -27,10 +30,11 @@ class EventLog:
 
     def add(self, values: dict[str, float], step: int) -> None:
         """Queue the finite ones among ``values``, by tag."""
-        self._open()
-        for tag, value in values.items():
-            if math.isfinite(value):
-                self._writer.add_scalar(encodable(tag), value, step)
+        with self._surviving():
+            self._open()
+            for tag, value in values.items():
+                if math.isfinite(value):
+                    self._writer.add_scalar(encodable(tag), value, step)
 
     def purge(self, step: int) -> None:
         """Mark a restart, at which readers drop the points from ``step`` on."""
@@ -45,12 +49,30 @@ class EventLog:
     def flush(self) -> None:
         """Wait until all is on disk."""
         if self._is_open():
-            self._writer.flush()
+            with self._surviving():
+                self._writer.flush()
 
     def close(self) -> None:
         """Flush, and end the writer's thread."""
         if self._is_open():
-            self._writer.close()
+            with self._surviving():
+                self._writer.close()
+
+    @contextmanager
+    def _surviving(self) -> Iterator[None]:
+        """Warn if a folder that was open fails: a log is not worth a training run."""
+        was_open = self._is_open()
+        try:
+            yield
+        except OSError as error:
+            if not was_open:
+                raise
+            self._writer = None
+            warnings.warn(
+                f"The log in {self.folder!r} could not be written ({error}), so some "
+                "points are lost. It is opened again at the next write.",
+                stacklevel=1,
+            )
 
     def _open(self) -> None:
         if not self._is_open():
@@ -58,11 +80,16 @@ class EventLog:
             from torch.utils.tensorboard import SummaryWriter
 
             self._writer, self._process = SummaryWriter(self.folder), os.getpid()
-            weakref.finalize(self, self._writer.close)
+            weakref.finalize(self, _close, self._writer)
 
     def _is_open(self) -> bool:
         # A writer's thread does not survive a fork; waiting for it would never end.
         return self._writer is not None and self._process == os.getpid()
+
+
+def _close(writer: "SummaryWriter") -> None:
+    with suppress(OSError):
+        writer.close()
 
 
 def encodable(text: str) -> str:
