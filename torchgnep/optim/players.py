@@ -58,7 +58,8 @@ class Mover(ABC):
     def mask_gradients(self) -> None:
         """Clear the gradient of the entries that the domain rules out."""
         for tensor in self.tensors if self._domain is not None else ():
-            allowed = self._domain and self._domain._allowed(tensor)
+            assert self._domain is not None
+            allowed = self._domain._allowed(tensor)
             if allowed is not None and tensor.grad is not None:
                 tensor.grad = tensor.grad.where(allowed, 0)
 
