@@ -89,9 +89,9 @@ def present(
                     f"Constraint {name!r} is both an inequality and an equality. Give "
                     "each its own name."
                 )
-            if known and known.point.shape != value.shape:
+            if known and known.base.shape != value.shape:
                 raise ValueError(
-                    f"Constraint {name!r} had the shape {tuple(known.point.shape)}, "
+                    f"Constraint {name!r} had the shape {tuple(known.base.shape)}, "
                     f"and now has {tuple(value.shape)}. Average it over the "
                     "minibatch; give a part that is sometimes absent its own name."
                 )
@@ -113,7 +113,7 @@ def joined(
     }
     marks = like.new_tensor([bool(new), *(name in constraints for name in prices)])
     values = [
-        constraints[name][1] if name in constraints else torch.zeros_like(price.point)
+        constraints[name][1] if name in constraints else torch.zeros_like(price.base)
         for name, price in prices.items()
     ]
     parts = [marks, *(t.detach().to(like).reshape(-1) for t in (*costs, *values))]
@@ -129,6 +129,6 @@ def joined(
     seen = [entry for entry in zip(prices, sums, counts, strict=True) if entry[2]]
     return Minibatch(
         total / ranks.count(),
-        {name: (v / k).view_as(prices[name].point) for name, v, k in seen},
+        {name: (v / k).view_as(prices[name].base) for name, v, k in seen},
         {name: ranks.count() / k for name, _, k in seen},
     )

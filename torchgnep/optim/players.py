@@ -2,7 +2,6 @@
 
 import copy
 from abc import ABC, abstractmethod
-from functools import partial
 from typing import Any
 
 import torch
@@ -11,7 +10,8 @@ from torch.optim import Optimizer
 
 from torchgnep.model.domains import Domain, is_box
 from torchgnep.optim.ranks import is_sharded
-from torchgnep.optim.steps import popov, universal_step
+from torchgnep.optim.steps import universal_step
+from torchgnep.solvers.amp.mirror_prox import resumed_extragradient
 
 # A tensor's first move, as a share of its length, or of 1. Later ones follow the way
 # that it has come, which soon makes up for a short one (Ivgi, Hinder and Carmon, 2023).
@@ -74,17 +74,19 @@ class Mover(ABC):
         for average, tensor in zip(self.averages, tensors, strict=True):
             average.lerp_(tensor.to(average.dtype), share)
 
-    def _project(self, x: Tensor, step: Tensor | None = None) -> Tensor:
-        if self._domain is None:
-            return x
-        return self._domain.project(x) if step is None else self._domain._prox(x, step)
+    def _project(self, x: Tensor) -> Tensor:
+        return x if self._domain is None else self._domain.project(x)
 
-    def _lead(self, i: int, start: Tensor, move: Tensor, step: Tensor | None) -> Tensor:
-        """Return the leading point of tensor ``i``, after a ``move`` from ``start``."""
+    def _prox(self, x: Tensor, step: Tensor) -> Tensor:
+        return x if self._domain is None else self._domain._prox(x, step)
+
+    def _lead(self, i: int, start: Tensor, force: Tensor, step: Tensor) -> Tensor:
+        """Return the leading point of tensor ``i``, after a step from ``start``."""
         if i >= len(self._leads):
             self._leads += map(torch.zeros_like, self.tensors[len(self._leads) :])
-        project = partial(self._project, step=step)
-        point, self._leads[i] = popov(start, self._leads[i], move, project)
+        origin = start - self._leads[i]
+        base, point = resumed_extragradient(self._prox, origin, force, step)
+        self._leads[i] = point - base
         return point
 
     def state(self) -> dict[str, Any]:
@@ -132,20 +134,25 @@ class OptimizerMover(Mover):
         starts = [(i, t, t.clone()) for i, t in moving] if has_rivals else []
         self._optimizer.step()
         for i, tensor, start in starts:
-            tensor.copy_(self._lead(i, start, tensor - start, None))
+            unit = torch.ones_like(start)
+            tensor.copy_(self._lead(i, start, start - tensor, unit))
         if not has_rivals:
             self.enter_domain()
+
+    def _prox(self, x: Tensor, step: Tensor) -> Tensor:
+        return self._project(x)  # The mapped gradient holds the domain's own cost.
 
     def _map_gradients(self) -> None:
         """Leave of each gradient what the domain lets through (Nesterov's mapping).
 
         Adam turns a gradient, and a turned one would slide along a slanted boundary.
         """
+        assert self._domain is not None
         for group in self._optimizer.param_groups:
             for p in group["params"]:
                 if p.grad is not None and group["lr"] > 0:
                     step = p.new_full((), float(group["lr"]))
-                    p.grad = (p - self._project(p - step * p.grad, step)) / step
+                    p.grad = (p - self._domain._prox(p - step * p.grad, step)) / step
 
     def state(self) -> dict[str, Any]:
         """Include the optimizer's state."""
@@ -188,7 +195,7 @@ class TensorMover(Mover):
         step = universal_step(
             _REACH * past["far"], past["changes"] + force.square().sum()
         )
-        past["point"] = self._lead(0, x, -step * force, step)
+        past["point"] = self._lead(0, x, force, step)
         self._tensor.copy_(past["point"])
 
     def state(self) -> dict[str, Any]:

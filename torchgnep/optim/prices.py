@@ -6,7 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchgnep.optim.steps import newest_share, popov, universal_step
+from torchgnep.optim.steps import newest_share, universal_step
+from torchgnep.solvers.amp.mirror_prox import resumed_extragradient
 
 # A step reaches this share of the average price. It also reaches this share of the
 # costs' range over the constraint's, so that a price can leave zero.
@@ -44,8 +45,7 @@ class Price:
     running: Tensor
     mean: Tensor
     held: Tensor
-    point: Tensor
-    lead: Tensor
+    base: Tensor
     largest: Tensor
     squares: Tensor
 
@@ -74,10 +74,10 @@ class Price:
         self.held = (self.held + 1).mul_(self.average / dear > 1)
         most = dear.abs_().mul_(_LEEWAY).masked_fill_(self.held <= _PATIENCE, torch.inf)
         least = -most if self.is_equality else torch.zeros_like(most)
-        self.point, self.lead = popov(
-            self.point, self.lead, step * value, lambda v: v.clamp(least, most)
+        self.base, leading = resumed_extragradient(
+            lambda v, _: v.clamp(least, most), self.base, -value, step
         )
-        self.charged = (self.point + foreseen).clamp_(least, most)
+        self.charged = (leading + foreseen).clamp_(least, most)
         self.average = self.average.lerp(self.charged, share)
 
     @property

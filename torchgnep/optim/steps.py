@@ -1,23 +1,6 @@
-"""AMP's step and average, for forces that are only seen with noise."""
-
-from collections.abc import Callable
+"""AMP's step size and average, for forces that are only seen with noise."""
 
 from torch import Tensor
-
-
-def popov(
-    point: Tensor, lead: Tensor, move: Tensor, project: Callable[[Tensor], Tensor]
-) -> tuple[Tensor, Tensor]:
-    """Return the next leading point, and by how much it leads its base.
-
-        w' = P(z - lead + move),  z' = P(w' + move)
-
-    ``move`` is ``-step F(z)``. This is the step of ``solvers.amp.popov``, cut where F
-    is evaluated, since here the user's loop does that.
-    """
-    base = project(point - lead + move)
-    point = project(base + move)
-    return point, point - base
 
 
 def universal_step(reach: Tensor, squares: Tensor) -> Tensor:

@@ -75,6 +75,34 @@ def extragradient(
     lead: float = 1.0,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return ``z = P(origin - lead step value)``, F(z), ``P(origin - step F(z))``."""
-    leading = project(torch.addcmul(origin, step, value, value=-lead), step)
+    leading = prox_step(project, origin, value, step, lead)
     value = operator(leading)
-    return leading, value, project(torch.addcmul(origin, step, value, value=-1), step)
+    return leading, value, prox_step(project, origin, value, step)
+
+
+def resumed_extragradient(
+    project: Callable[[Tensor, Tensor], Tensor],
+    origin: Tensor,
+    value: Tensor,
+    step: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """End one such step, whose F(z) is ``value``, and begin the next with it (Popov).
+
+    It serves a loop that is the user's, and so evaluates F between two calls.
+
+    Returns:
+        ``w = P(origin - step value)``, and the next ``z = P(w - step value)``.
+    """
+    base = prox_step(project, origin, value, step)
+    return base, prox_step(project, base, value, step)
+
+
+def prox_step(
+    project: Callable[[Tensor, Tensor], Tensor],
+    origin: Tensor,
+    value: Tensor,
+    step: Tensor,
+    length: float = 1.0,
+) -> Tensor:
+    """Return ``P(origin - length step value)``."""
+    return project(torch.addcmul(origin, step, value, value=-length), step)
