@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 import torch
 
-from torchgnep.linalg.dense import CondensedLU, DenseLU
+from torchgnep.linalg.dense import DenseLU
 from torchgnep.linalg.direct import choose
 from torchgnep.linalg.levels import Blocks, Pivots
 from torchgnep.linalg.matrices import DenseMatrix, Pattern, SparseMatrix
@@ -110,16 +110,14 @@ def test_solves_match_numpy_and_ignore_what_is_not_free(name, share):
 @each_structure
 @pytest.mark.parametrize("share", [1, 0.7])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
-def test_shared_values_and_selected_samples(name, share, dtype):
+def test_shared_values_are_left_unchanged(name, share, dtype):
     factorizer, matrix, diagonal, scale, rhs = system(name)
     matrix, free = matrix.with_values(matrix.values[:1]), mask(rhs.shape, share)
     inputs = [v.to(dtype, copy=True) for v in (matrix.values, diagonal, scale, rhs)]
     values, shift, hint, b = copies = [v.clone() for v in inputs]
     factors = factorizer.factor(matrix.with_values(values), shift, free, hint)
-    factors.solve(b)
-    index = torch.tensor([2, 0])
-    want = expected(matrix, diagonal, free, rhs)[index]
-    torch.testing.assert_close(factors.select(index).solve(b[index]), want.to(dtype))
+    want = expected(matrix, diagonal, free, rhs)
+    torch.testing.assert_close(factors.solve(b), want.to(dtype))
     assert all(map(torch.equal, inputs, copies))
 
 
@@ -137,7 +135,6 @@ def test_a_failed_sample_harms_no_other(name, fault):
 def test_the_structures_reach_every_back_end():
     assert isinstance(system("dense")[0], DenseLU)
     assert isinstance(system("small-sparse")[0], DenseLU)
-    assert isinstance(system("tall")[0], CondensedLU)
     assert system("band")[0].core.graph is not None
     assert len(system("transport")[0].core.unknowns) <= 40
     kinds = set()

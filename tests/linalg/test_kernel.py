@@ -219,10 +219,6 @@ def test_the_factors_agree_with_lapack(size, dtype):
         expected = torch.linalg.solve(K.mT if transpose else K, (rhs * free).double())
         torch.testing.assert_close(factors.solve(rhs, transpose), expected.to(dtype))
     assert torch.equal(factors.sign()[:, 0], K.slogdet().sign.long())
-    index = torch.tensor([4, 1])
-    assert torch.equal(
-        factors.select(index).solve(rhs[index]), factors.solve(rhs)[index]
-    )
 
 
 @pytest.mark.parametrize("value", [0, math.nan, math.inf])

@@ -14,7 +14,7 @@ from torchgnep.kernel import Proposal
 from torchgnep.linalg.batched import largest
 from torchgnep.linalg.krylov import Effort
 from torchgnep.linalg.scaling import Scaling
-from torchgnep.linalg.systems import Answer, FactoredSystem, PatchedSystem, System
+from torchgnep.linalg.systems import Answer, System
 from torchgnep.problem.precision import TOLERANCE
 from torchgnep.pytorch.settings import plain_numerics
 
@@ -131,31 +131,12 @@ class Inverse:
 
     @cached_property
     def _system(self) -> System:
-        """The system, with the forward pass's factors where their free entries fit."""
-        free, kept = self._face.free, self._linearizer.kept
         ridge = _RIDGE * self._eps * (self._at.matrix is not None)
-        if self._shares is not None:
-            return self._at.system(
-                None, free, self._scaling, ridge * self._shares, self._effort
-            )
-        if kept is None:
-            return self._with_ridge(ridge, free)
-        index = (kept[0] != free).any(-1).nonzero()[:, 0]
-        if 2 * len(index) > len(free) or not isinstance(kept[1], FactoredSystem):
-            return self._with_ridge(ridge, free)
-        kept[1].enough = self._effort.enough
-        if not len(index):
-            return kept[1]
-        w = self._at.w[index]
-        at = self._linearizer.select(index, self._at.w).at(w)
-        patch = at.system(
-            None,
-            free[index],
-            self._scaling.select(index),
-            torch.full_like(w[:, :1], ridge),
-            self._effort,
+        if self._shares is None:
+            return self._with_ridge(ridge, self._face.free)
+        return self._at.system(
+            None, self._face.free, self._scaling, ridge * self._shares, self._effort
         )
-        return PatchedSystem(kept[1], patch, index)
 
     def __call__(self, rhs: Tensor, transpose: bool) -> Tensor:
         """Return ``inverse(K) @ rhs``, or with the transpose, (B, N)."""

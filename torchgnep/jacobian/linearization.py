@@ -70,8 +70,6 @@ class Linearizer:
         is_large: Whether GMRES takes fewer products than a dense K does.
         is_thrifty: Whether a large K is formed only if that takes few products.
         has_factors: Whether the last K was formed, and can be factored.
-        kept: The first system of a constant K, with its free entries. A backward pass
-            reuses it for the samples that have not changed those.
     """
 
     def __init__(
@@ -93,7 +91,6 @@ class Linearizer:
         self.is_thrifty = has_network or not isinstance(conditions.sets, SplitRows)
         self.has_factors = False
         self.is_large = conditions.size > LARGE or conditions.problem.has_large_network
-        self.kept: tuple[Tensor, System] | None = None
         self.hubs = Hubs()
         self._form: object = None
         self._factorizer: Factorizer | None = None
@@ -205,15 +202,8 @@ class Linearizer:
 
     def select(self, index: Tensor, w: Tensor) -> "Linearizer":
         """Return the same for the samples in ``index``; ``w`` is the point now."""
-        return self._with(self.conditions.select(index, w), index)
-
-    def narrowed(self, index: Tensor, problem: Problem) -> "Linearizer":
-        """Return the same for the samples in ``index``, which ``problem`` holds."""
-        return self._with(self.conditions.narrowed(index, problem), index)
-
-    def _with(self, conditions: Conditions, index: Tensor) -> "Linearizer":
         chosen = copy.copy(self)
-        chosen.conditions, chosen.kept = conditions, None
+        chosen.conditions = self.conditions.select(index, w)
         if (constant := vars(self).get("constant")) is not None:
             chosen.constant, chosen.offset = constant.select(index), self.offset[index]
         return chosen

@@ -7,17 +7,16 @@ from torch import Tensor
 
 from torchgnep import kernel
 from torchgnep.kernel.costs import MOST_FACTORED
-from torchgnep.linalg.batched import in_safe_parts, times
+from torchgnep.linalg.batched import in_safe_parts
 from torchgnep.linalg.factors import (
     PIVOTED_RIDGE,
-    STATIC_RIDGE,
     Factorizer,
     Factors,
     pivot_scale,
     sign_of_product,
 )
 from torchgnep.linalg.kernel_lu import KernelLU
-from torchgnep.linalg.matrices import DenseMatrix, Matrix
+from torchgnep.linalg.matrices import Matrix
 
 # So many entries fit in a core's cache.
 _CACHED_ENTRIES = 2**17
@@ -77,11 +76,6 @@ class LU(Factors):
             (self.pivots != places) ^ (self.values.diagonal(0, -2, -1) < 0)
         )
 
-    def select(self, index: Tensor) -> "LU":
-        """Return the factors of the samples in ``index``."""
-        parts = self.values, self.pivots, self.scale
-        return LU(*(part.index_select(0, index) for part in parts))
-
 
 @dataclass
 class _Restricted(Factors):
@@ -108,10 +102,6 @@ class _Restricted(Factors):
 
     def sign(self) -> Tensor:
         return self.inner.sign()
-
-    def select(self, index: Tensor) -> Factors:
-        entries = None if self.entries is None else self.entries[index]
-        return _Restricted(self.inner.select(index), self.fixed[index], entries)
 
 
 def restricted(factors: Factors, free: Tensor | None) -> Factors:
@@ -183,75 +173,3 @@ def _submatrix(values: Tensor, entries: Tensor, free: Tensor, scale: Tensor) -> 
 def rounding_ridge(diagonal: Tensor) -> Tensor:
     """Return the shift that keeps a Schur complement with this diagonal regular."""
     return diagonal * (_ROUNDING_UNITS * torch.finfo(diagonal.dtype).eps)
-
-
-@dataclass
-class _Condensed(Factors):
-    """The factors of ``[[H, U], [V, D]]`` with a diagonal D.
-
-    Attributes:
-        schur: The factors of ``H - U D^-1 V``.
-        upper: (B or 1, n, m), U.
-        lower: (B or 1, m, n), V.
-        inverse: (B, m), the diagonal of ``D^-1``.
-    """
-
-    schur: Factors
-    upper: DenseMatrix
-    lower: DenseMatrix
-    inverse: Tensor
-
-    def solve(self, rhs: Tensor, transpose: bool = False) -> Tensor:
-        upper, lower = self.upper.values, self.lower.values
-        inward, outward = (lower, upper) if transpose else (upper.mT, lower.mT)
-        first, last = rhs.split_with_sizes(self.upper.shape, 1)
-        x = self.schur.solve(first - times(last * self.inverse, inward), transpose)
-        return torch.cat([x, (last - times(x, outward)).mul_(self.inverse)], 1)
-
-    def sign(self) -> Tensor:
-        return self.schur.sign() * sign_of_product(self.inverse < 0)
-
-    def select(self, index: Tensor) -> Factors:
-        upper, lower = self.upper.select(index), self.lower.select(index)
-        return _Condensed(self.schur.select(index), upper, lower, self.inverse[index])
-
-
-@dataclass(frozen=True)
-class CondensedLU(Factorizer):
-    """Eliminates all but the first ``primal`` unknowns, if their block is diagonal."""
-
-    primal: int
-    least_ridge = STATIC_RIDGE
-
-    def factor(
-        self, matrix: Matrix, diagonal: Tensor, free: Tensor | None, scale: Tensor
-    ) -> Factors:
-        """See ``Factorizer.factor``."""
-        values, n = matrix.dense(), self.primal
-        is_short = free is not None and int(free[:, n:].sum(1).max()) <= n
-        if is_short or not is_diagonal(values[:, n:, n:]):
-            return DenseLU().factor(matrix, diagonal, free, scale)
-        upper, lower = values[:, :n, n:], values[:, n:, :n]
-        inverse = (diagonal[:, n:] + values.diagonal(0, 1, 2)[:, n:]).reciprocal_()
-        free = None if free is None or free.all() else free
-        if free is not None:
-            coupled = free[:, :n, None] & free[:, None, n:]
-            upper, lower = upper.where(coupled, 0), lower.where(coupled.mT, 0)
-            inverse = inverse.where(free[:, n:], 0)
-        schur = values[:, :n, :n] - (upper * inverse.unsqueeze(1)) @ lower
-        inner = DenseLU().factor(
-            DenseMatrix(schur),
-            diagonal[:, :n] + rounding_ridge(schur.diagonal(0, 1, 2)),
-            None if free is None else free[:, :n],
-            scale[:, :n],
-        )
-        factors = _Condensed(inner, DenseMatrix(upper), DenseMatrix(lower), inverse)
-        return restricted(factors, free)
-
-
-def is_diagonal(values: Tensor) -> bool:
-    """Return whether all of ``values``, (B, k, k), are 0 off the diagonal."""
-    # A sum of sizes is several times as fast as a count.
-    sizes = values[0].abs() if len(values) == 1 else values.abs().sum(0)
-    sizes.diagonal().zero_()
-    return bool(sizes.sum() == 0)

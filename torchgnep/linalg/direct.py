@@ -4,11 +4,11 @@ import hashlib
 from collections.abc import Hashable
 
 from torchgnep.linalg import costs
-from torchgnep.linalg.dense import CondensedLU, DenseLU, is_diagonal
+from torchgnep.linalg.dense import DenseLU
 from torchgnep.linalg.factors import Factorizer, Factors
 from torchgnep.linalg.matrices import DenseMatrix, Matrix, Pattern
 from torchgnep.linalg.memory import Memory
-from torchgnep.linalg.planning import MOST_ENTRIES, MOST_TIME, STATIC_HANDICAP, plan
+from torchgnep.linalg.planning import MOST_ENTRIES, MOST_TIME, plan
 from torchgnep.pytorch.deadline import check_deadline
 
 __all__ = ["Factorizer", "Factors", "choose"]
@@ -31,7 +31,9 @@ def choose(matrix: Matrix, batch: int, primal: int) -> Factorizer | None:
         None if the factors would take too much time or memory.
     """
     if isinstance(matrix, DenseMatrix):
-        return _choose_dense(matrix, batch, primal)
+        size = matrix.shape[0]
+        is_fast = costs.dense(batch, size) <= MOST_TIME * batch
+        return DenseLU() if is_fast and batch * size**2 <= MOST_ENTRIES else None
     # Batches of about the same size share a plan.
     batch = 1 << (batch - 1).bit_length()
     key = _fingerprint(matrix.pattern), batch, primal
@@ -42,19 +44,6 @@ def choose(matrix: Matrix, batch: int, primal: int) -> Factorizer | None:
         factorizer = plan(matrix.pattern, batch, primal)
         _plans.put(key, factorizer)
     return factorizer
-
-
-def _choose_dense(matrix: DenseMatrix, batch: int, primal: int) -> Factorizer | None:
-    size = matrix.shape[0]
-    if batch * size**2 > MOST_ENTRIES:
-        return None
-    time = costs.dense(batch, size)
-    if 0 < primal < size - primal:
-        level = costs.level(batch, size - primal, 1, primal, True)
-        is_faster = STATIC_HANDICAP * (level + costs.dense(batch, primal)) < time
-        if is_faster and is_diagonal(matrix.values[:1, primal:, primal:]):
-            return CondensedLU(primal)
-    return DenseLU() if time <= MOST_TIME * batch else None
 
 
 def _fingerprint(pattern: Pattern) -> Hashable:

@@ -95,7 +95,3 @@ class _Eliminated(Factors):
     def sign(self) -> Tensor:
         signs = [part.sign() for part in self.levels]
         return torch.stack([*signs, self.core.sign().to(self.unknowns.device)]).prod(0)
-
-    def select(self, index: Tensor) -> Factors:
-        levels = [level.select(index) for level in self.levels]
-        return _Eliminated(levels, self.unknowns, self.core.select(index))

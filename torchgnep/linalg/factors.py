@@ -27,10 +27,6 @@ class Factors(ABC):
     def sign(self) -> Tensor:
         """Return the sign of each determinant, (B, 1)."""
 
-    @abstractmethod
-    def select(self, index: Tensor) -> "Factors":
-        """Return the factors of the samples in ``index``."""
-
 
 class Factorizer(ABC):
     """A way to factor the matrices of one structure. It holds no values.

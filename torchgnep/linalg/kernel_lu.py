@@ -74,8 +74,3 @@ class KernelLU(Factors):
     def sign(self) -> Tensor:
         """See ``Factors.sign``."""
         return self.order[:, :1].long()
-
-    def select(self, index: Tensor) -> "KernelLU":
-        """See ``Factors.select``."""
-        values, order = (v.index_select(0, index) for v in (self.values, self.order))
-        return KernelLU(values, order, self.size, self.capacity)

@@ -8,7 +8,7 @@ Levels work in place: on a table (B, slots) of the matrix's entries and their fi
 on a vector (B, 1 + N). Place 0 of each holds a zero, which pads short groups.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import torch
@@ -84,11 +84,6 @@ class Pivots:
         """Return the sign of the product of the pivots, (B, 1)."""
         return sign_of_product(self.inverse > 0)
 
-    def select(self, index: Tensor) -> Self:
-        """Return the factors of the samples in ``index``."""
-        upper, lower = self.upper[index], self.lower[index]
-        return replace(self, inverse=self.inverse[index], upper=upper, lower=lower)
-
 
 @dataclass
 class Blocks:
@@ -145,13 +140,6 @@ class Blocks:
         if isinstance(self.block, Tensor):
             return rhs * self.block
         return self.block.solve(rhs, transpose)
-
-    def select(self, index: Tensor) -> Self:
-        """Return the factors of the samples in ``index``."""
-        block = self.block
-        block = block[index] if isinstance(block, Tensor) else block.select(index)
-        upper, lower = self.upper[index], self.lower[index]
-        return replace(self, block=block, upper=upper, lower=lower)
 
 
 def _inverse(pivots: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Linear systems whose matrix is known only by its products."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,16 +9,8 @@ from torch import Tensor
 
 from torchgnep.linalg.batched import in_safe_parts, length, times
 from torchgnep.linalg.krylov import Effort, Product
-from torchgnep.linalg.matrices import take
 from torchgnep.linalg.scaling import Scaling
-from torchgnep.linalg.systems import (
-    FEW,
-    MANY_ENTRIES,
-    Answer,
-    LinearMap,
-    System,
-    by_gmres,
-)
+from torchgnep.linalg.systems import Answer, LinearMap, System, by_gmres
 
 # A preconditioning block magnifies no direction by more than one over this.
 _BLOCK_RIDGE = 1e-4
@@ -69,32 +61,8 @@ class KrylovSystem(System):
         left = self._weighted[transpose]
         product = self._accelerate(partial(self._scaled_product, transpose=transpose))
         scaled = (rhs * left).masked_fill_(self._pinned, 0)
-        if (moving := self._moving) is None:
-            v, error = by_gmres(product, scaled, accuracy, self._effort)
-            return Answer(self._unscaled(v, transpose), error)
-
-        def spread(v: Tensor) -> Tensor:
-            return torch.zeros_like(scaled).index_copy_(1, moving, v)
-
-        v, error = by_gmres(
-            lambda v: take(product(spread(v)), moving),
-            take(scaled, moving),
-            accuracy,
-            self._effort,
-        )
-        return Answer(self._unscaled(spread(v), transpose), error)
-
-    @cached_property
-    def _moving(self) -> Tensor | None:
-        """The entries that are free in any sample, if they are few."""
-        if self._pinned.numel() < MANY_ENTRIES:
-            return None
-        is_free = ~self._pinned.all(0)
-        return (
-            is_free.nonzero()[:, 0]
-            if 0 < FEW * int(is_free.sum()) <= len(is_free)
-            else None
-        )
+        v, error = by_gmres(product, scaled, accuracy, self._effort)
+        return Answer(self._unscaled(v, transpose), error)
 
     def _inverted(self, block: DiagonalBlock) -> DiagonalBlock:
         """Return the inverse of the scaled block, with its largest entry left at 1.

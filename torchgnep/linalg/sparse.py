@@ -134,11 +134,6 @@ class SparseLU(Factors):
         """See ``Factors.sign``. The result is on the CPU."""
         return torch.tensor([[_sign(lu)] for lu in self.samples], device="cpu")
 
-    def select(self, index: Tensor) -> "SparseLU":
-        """Return the factors of the samples in ``index``."""
-        chosen = index.tolist()
-        return SparseLU([self.samples[i] for i in chosen], self.scale[chosen])
-
 
 def _sign(lu: Any) -> int:
     if lu is None:

@@ -1,6 +1,5 @@
 """Linear systems on some of a matrix's rows and columns, solved by factors."""
 
-import copy
 from abc import ABC, abstractmethod
 from typing import NamedTuple, Protocol
 
@@ -19,9 +18,6 @@ _CONTRACTION = 0.25
 _MAX_REFINEMENTS = 8
 # Where it stalls, GMRES goes on from the factors for at most so many products.
 _PRECONDITIONED_PRODUCTS = 12
-# It goes on with the unfinished samples alone if they are one in so many, and the batch
-# has so many entries that copying them pays.
-FEW, MANY_ENTRIES = 3, 2**13
 
 
 class LinearMap(Protocol):
@@ -101,7 +97,7 @@ class FactoredSystem(System):
         ridge: Tensor,
         enough: Tensor | float = 0.0,
     ) -> None:
-        self.enough, self._explicit = enough, matrix
+        self._enough = enough
         self._size = size = free.shape[1]
         self._extra = matrix.shape[0] - size
         step = scaling.step
@@ -121,19 +117,6 @@ class FactoredSystem(System):
     def _padded(self, v: Tensor) -> Tensor:
         return pad(v, (0, self._extra)) if self._extra else v
 
-    def _select(self, index: Tensor, error: Tensor) -> "FactoredSystem":
-        """Return the system of some samples, for what is left: ``error``, (B, 1)."""
-        few = copy.copy(self)
-        few._matrix = few._explicit = self._explicit.select(index)
-        few._factors = self._factors.select(index)
-        few._scaling = self._scaling.select(index)
-        few._diagonal, few._pinned = self._diagonal[index], self._pinned[index]
-        few.enough, few._extra = (
-            (self.enough / error)[index],
-            0,
-        )  # It is padded already.
-        return few
-
     def rough(self, rhs: Tensor, accuracy: Tensor | float) -> Tensor:
         """Return y without refinement."""
         self._last, self._response = self._factors.solve(self._padded(rhs)), None
@@ -150,23 +133,9 @@ class FactoredSystem(System):
         response = self._product(y, transpose)
         residual = rhs - self._restricted(response, y)
         error = length(residual * left)
-        going, is_helped = error < norm, torch.zeros_like(norm, dtype=torch.bool)
+        going = error < norm
         for _ in range(_MAX_REFINEMENTS):
             if not (going := going & (error > accuracy * norm)).any():
-                break
-            if FEW * int(going.sum()) <= len(going) and rhs.numel() >= MANY_ENTRIES:
-                # The rest of the batch need not pay for a few hard samples.
-                index = going[:, 0].nonzero()[:, 0]
-                few = self._select(index, error / norm)
-                kept = few.solve(
-                    residual[index], (accuracy * norm / error)[index], transpose
-                ).error
-                better = kept < 1 - _CONTRACTION
-                assert few._response is not None
-                y.index_add_(0, index, few._last.where(better, 0))
-                response.index_add_(0, index, few._response.where(better, 0))
-                error[index] *= kept.where(better, 1)
-                is_helped = going
                 break
             trial = y + self._factors.solve(residual, transpose)
             trial_response = self._product(trial, transpose)
@@ -178,9 +147,7 @@ class FactoredSystem(System):
             y, error = trial.where(better, y), trial_error.where(better, error)
             response = trial_response.where(better, response)
         error = (error / norm).masked_fill_(norm == 0, 0)
-        if (is_stuck := error > accuracy).any() and (
-            is_stuck := is_stuck & (error > self.enough) & ~is_helped
-        ).any():
+        if (is_stuck := (error > accuracy) & (error > self._enough)).any():
             # The ridge outweighs a few small eigenvalues, which GMRES soon finds.
             trial, trial_error = self._by_gmres(rhs * is_stuck, accuracy, transpose)
             better = is_stuck & (trial_error < _CONTRACTION * error)
@@ -215,28 +182,6 @@ class FactoredSystem(System):
         if self._response is None:
             self._response = self._matrix.product(self._last)
         return self._response[:, : self._size]
-
-
-class PatchedSystem(System):
-    """A system whose samples in ``index`` are those of another, the ``patch``."""
-
-    def __init__(self, whole: System, patch: System, index: Tensor) -> None:
-        vars(self).update(vars(whole))
-        self._whole, self._patch, self._index = whole, patch, index
-
-    def solve(
-        self, rhs: Tensor, accuracy: Tensor | float, transpose: bool = False
-    ) -> Answer:
-        """Solve each sample with its own system. ``accuracy`` must be a number."""
-        most = self._whole.solve(rhs.index_fill(0, self._index, 0), accuracy, transpose)
-        rest = self._patch.solve(rhs[self._index], accuracy, transpose)
-        return Answer(
-            *(a.index_copy(0, self._index, b) for a, b in zip(most, rest, strict=True))
-        )
-
-    def response(self, y: Tensor) -> Tensor:
-        """Return ``K @ y``."""
-        return self._matrix.product(y)
 
 
 def by_gmres(

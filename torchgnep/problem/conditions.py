@@ -280,16 +280,11 @@ class Conditions:
         """Return the conditions of the samples in ``index``; ``w`` is the point now."""
         z = self.spread(self.point(w))
         places = index if self.places is None else self.places[index]
-        fewer = self.problem.select(places)
-        chosen = self.narrowed(index, fewer or self.problem)
-        if fewer is None:
-            chosen.places, chosen._held = places, z
-        return chosen
-
-    def narrowed(self, index: Tensor, problem: Problem) -> "Conditions":
-        """Return those of the samples in ``index``, which ``problem`` holds."""
         chosen = copy.copy(self)
-        chosen.problem, chosen.places = problem, None
+        if fewer := self.problem.select(places):
+            chosen.problem = fewer
+        else:
+            chosen.places, chosen._held = places, z
         chosen.batch, chosen.sets = len(index), self.sets and self.sets.select(index)
         chosen.lower, chosen.upper = pick(self.lower, index), pick(self.upper, index)
         for name in ("temperature", "compliance", "custom_step", "smoothing_force"):

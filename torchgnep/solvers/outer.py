@@ -3,18 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchgnep.linalg.batched import PerSample
 from torchgnep.model.status import RUNNING, Status
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.scale import Scale
 from torchgnep.solvers.amp.mirror_prox import CompositeVI
 from torchgnep.solvers.amp.steps import AmpState, StepRule, amp_step
-from torchgnep.solvers.compilation import unchanged
 from torchgnep.solvers.driver import Driver
 from torchgnep.solvers.outcome import Counts, Outcome
 
@@ -22,11 +20,10 @@ from torchgnep.solvers.outcome import Counts, Outcome
 Accelerate = Callable[[Any], Any]
 
 
-class Schedule(PerSample, ABC):
+class Schedule(ABC):
     """The state of one solve, and the choices that set one solver apart from another.
 
     Attributes:
-        problem: The samples that are still held.
         rule: Sizes the AMP steps.
         round_length: The number of AMP steps between two reviews.
         amp: The inner loop's state.
@@ -67,12 +64,6 @@ class Schedule(PerSample, ABC):
         """Take some of ``limit`` steps in place of the first round; say how many."""
         return 0
 
-    def narrowed(self, index: Tensor, problem: Problem) -> Self:
-        """Return the schedule of the samples in ``index``, which ``problem`` holds."""
-        chosen = self.select(index)
-        chosen.problem = problem
-        return chosen
-
 
 def run_rounds(
     driver: Driver, schedule: Schedule, live: Tensor, accelerate: Accelerate
@@ -82,7 +73,7 @@ def run_rounds(
     A sample that has ended is recorded at once, so later rounds cannot change it.
     """
     budget, batch = driver.budget, schedule.problem.batch
-    places, first = torch.arange(batch, device=live.device), budget.iterations
+    first = budget.iterations
     outcome: Outcome | None = None
     vi: CompositeVI | None = None
     while True:
@@ -96,25 +87,15 @@ def run_rounds(
         if ending is not None:
             status = status.masked_fill(status == RUNNING, ending)
         reviewed, live = live, live & (status == RUNNING)
-        if outcome is None and not live.all():  # None is dropped before this.
-            outcome = _snapshot(schedule, status, iterations)
-        elif outcome is not None and (ended := reviewed & ~live).any():
-            outcome = outcome.put(
-                places, ended, _snapshot(schedule, status, iterations)
-            )
+        if (ended := reviewed & ~live).any():
+            found = _snapshot(schedule, status, iterations)
+            outcome = outcome.merge(ended, found) if outcome else found
         if driver.observe is not None:
             residuals = schedule.residuals[reviewed[:, 0]]
             _report(driver, schedule, batch, live, reviewed, residuals)
-        if not (remaining := int(live.sum())):
-            assert outcome is not None
-            return outcome
+        if not live.any():
+            return outcome or _snapshot(schedule, status, iterations)
 
-        # New shapes would have to be compiled anew.
-        if accelerate is unchanged and 2 * remaining <= len(live):
-            index = live[:, 0].nonzero()[:, 0]
-            if fewer := schedule.problem.select(index):
-                schedule = schedule.narrowed(index, fewer)
-                places, live = places[index], live[index]
         if not iterations and (opening := schedule.open(budget.iterations_left)):
             budget.iterations += opening
             continue

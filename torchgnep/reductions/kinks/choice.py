@@ -10,6 +10,8 @@ from torchgnep.reductions.kinks.survey import Pooled, Survey, anywhere
 _REMOTE = 1e6
 # Weights are raised to this share of their mean, since they change along the way.
 _LEAST_WEIGHT = 0.1
+# Cheap steps come within this many lengths of the kinks on which the answer lies.
+_NEAR = 0.03
 
 
 def chosen(survey: Survey, wanted: Tensor, failures: Tensor) -> Pooled:
@@ -18,11 +20,15 @@ def chosen(survey: Survey, wanted: Tensor, failures: Tensor) -> Pooled:
     At first they are the convex ones. After a failure, those without weight follow,
     such as units behind flat ones. A concave kink repels, so it is lifted only now and
     then: it may coincide with a convex one, which holds the point on both.
+
+    A large network has thousands, of which few are tight. So only those near the point
+    are chosen, as a working set.
     """
     wanted, failures = wanted[..., None], failures[..., None]
+    radius = _NEAR if survey.problem.has_large_network else _REMOTE
     return {
         pool: wanted
-        & (survey.distances[pool] < _REMOTE)
+        & (survey.distances[pool] < radius)
         & ((w > 0) | ((w == 0) & (failures > 0)) | (failures % 3 == 2))
         for pool, w in survey.prospects.items()
     }

@@ -51,7 +51,7 @@ def mirror_prox_step(
         w'       = P(w - gamma (F(z) + grad G(middle)))
         average' = (1 - alpha) average + alpha z
 
-    ``base_value`` is F(w). ``alpha`` and ``gamma`` are (B, 1).
+    ``base_value`` is F(w), or F at the last z. ``alpha`` and ``gamma`` are (B, 1).
     """
     step = gamma * vi.metric
     middle, middle_gradient, origin = base, None, base

@@ -1,11 +1,9 @@
 """AMP inside an augmented Lagrangian, with penalties and restarts for each sample."""
 
-from typing import Self
-
 import torch
 from torch import Tensor
 
-from torchgnep.linalg.batched import PerSample, largest, length
+from torchgnep.linalg.batched import largest, length
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.scale import Scale
 from torchgnep.problem.start import Start
@@ -23,7 +21,7 @@ _EASY_ROUNDS = 3
 _FAST, _SLOW, _STUCK = 0.2, 0.5, 0.9
 
 
-class Penalties(PerSample):
+class Penalties:
     """Poses AMP's subproblems, and decides when each is solved well enough.
 
     Attributes:
@@ -68,7 +66,7 @@ class Penalties(PerSample):
         subproblem, amp = self._subproblem, self.amp
         assert subproblem is not None
         average = subproblem.candidate(amp.average)
-        last = subproblem.candidate(amp.base, amp.value)
+        last = subproblem.candidate(amp.last, amp.value)
         average_error, last_error = self._error(average), self._error(last)
         prefers_last = ~(average_error <= last_error) & ~last_error.isnan()
         self._inner_error = torch.where(prefers_last, last_error, average_error)
@@ -155,13 +153,3 @@ class Penalties(PerSample):
         raised = torch.where(updated, factor * self.penalty, self.penalty)
         self.penalty = raised.clamp(_LEAST_PENALTY, most)
         self._last_violation = torch.where(updated, violation, self._last_violation)
-
-    def narrowed(self, index: Tensor, problem: Problem) -> Self:
-        """Return the state of the samples in ``index``, which ``problem`` holds."""
-        chosen = self.select(index)
-        if self._subproblem is not None:
-            chosen._subproblem = None
-            chosen._pose(
-                problem, self._vi.metric[index], self._subproblem.penalties[index]
-            )
-        return chosen

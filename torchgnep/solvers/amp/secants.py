@@ -52,7 +52,8 @@ class Secants:
         # An owner without a force yet borrows the shortest step.
         least = step.amin(-1, keepdim=True).nan_to_num_(1, 1)
         self.step = self._secant = step.where(step < math.inf, least)
-        self._start, self._has_kinks = x, bool(problem.trace.kinks)
+        self._start = x
+        self._has_kinks = bool(problem.trace.kinks) and not problem.slope_players
         self._memory, self._moves = _FIRST_MEMORY, torch.zeros_like(step)
         self._far = self._moves
         # The squared moves, the squared changes, and their products.

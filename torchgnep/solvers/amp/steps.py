@@ -19,7 +19,8 @@ class AmpState(PerSample):
 
     Attributes:
         base: w, (B, n).
-        value: F(w), (B, n).
+        last: (B, n), where F was last evaluated.
+        value: F there, (B, n).
         average: The aggregated point, (B, n), to which the rates apply.
         count: k, (B, 1), from 1 at each restart.
         lipschitz_f: (B, 1), the Lipschitz constant of F in the metric, or an estimate.
@@ -27,6 +28,7 @@ class AmpState(PerSample):
     """
 
     base: Tensor
+    last: Tensor
     value: Tensor
     average: Tensor
     count: Tensor
@@ -38,22 +40,29 @@ class AmpState(PerSample):
         cls, x: Tensor, value: Tensor, lipschitz_f: Tensor, lipschitz_g: Tensor
     ) -> "AmpState":
         """Return the state that starts, or restarts, at ``x`` with F(x) = ``value``."""
-        return cls(x, value, x, torch.ones_like(lipschitz_f), lipschitz_f, lipschitz_g)
+        count = torch.ones_like(lipschitz_f)
+        return cls(x, x, value, x, count, lipschitz_f, lipschitz_g)
 
 
 class StepRule(ABC):
-    """Chooses the parameters of each step."""
+    """Chooses the parameters of each step.
+
+    Attributes:
+        reuses: Whether F at the last leading point stands in for F(w), so that a step
+            costs one evaluation and not two (Popov, 1980).
+    """
+
+    reuses = False
 
     @abstractmethod
     def parameters(self, state: AmpState) -> tuple[Tensor, Tensor]:
         """Return alpha and gamma, each (B, 1)."""
 
     def conclude(
-        self, vi: CompositeVI, state: AmpState, step: Step, value: Tensor
+        self, vi: CompositeVI, state: AmpState, step: Step, after: AmpState
     ) -> AmpState:
-        """Return the state after ``step``, where ``value`` is F at its new base."""
-        constants = state.lipschitz_f, state.lipschitz_g
-        return AmpState(step.base, value, step.average, state.count + 1, *constants)
+        """Return the state to go on from, given that ``after`` the ``step``."""
+        return after
 
 
 class AdaptiveRule(StepRule):
@@ -61,35 +70,41 @@ class AdaptiveRule(StepRule):
 
     The analysis of AMP needs ``gamma alpha L_G + (gamma L_F)**2 <= 1`` only for the
     slopes between the points of the step itself. A step that breaks this, or meets a
-    value that is not finite, is rejected and tried again shorter.
+    value that is not finite, is rejected and tried again shorter. If values are
+    reused, steps must be shorter, and L_F counts 1.6 times.
     """
 
+    def __init__(self, reuses: bool = False) -> None:
+        self.reuses = reuses
+        self._weight, self._margin = (1.6, 1.8) if reuses else (1.0, 1.4)
+
     def parameters(self, state: AmpState) -> tuple[Tensor, Tensor]:
-        """Return ``2 / (k + 1)`` and ``1 / (1.4 L_F + 1.2 alpha L_G)``."""
+        """Return ``2 / (k + 1)`` and ``1 / (margin L_F + 1.2 alpha L_G)``."""
         alpha = 2 / (state.count + 1)
         bound = torch.addcmul(
-            1.4 * state.lipschitz_f, alpha, state.lipschitz_g, value=1.2
+            self._margin * state.lipschitz_f, alpha, state.lipschitz_g, value=1.2
         )
         return alpha, bound.reciprocal()
 
     def conclude(
-        self, vi: CompositeVI, state: AmpState, step: Step, value: Tensor
+        self, vi: CompositeVI, state: AmpState, step: Step, after: AmpState
     ) -> AmpState:
         """Accept or reject ``step``, and update the estimates."""
         alpha, gamma = self.parameters(state)
         root = vi.metric.sqrt()
         # Between points this close, a slope would be rounding error.
         blur = 10 * torch.finfo(root.dtype).eps * length(state.base / root) + 1e-30
-        move = length((step.leading - state.base) / root) + blur
+        move = length((step.leading - state.last) / root) + blur
         slope_f = length((step.leading_value - state.value) * root) / move
         slope_g = torch.zeros_like(slope_f)
         if vi.gradient is not None and step.middle_gradient is not None:
             change = vi.gradient(step.average) - step.middle_gradient
-            slope_g = length(change * root) / (alpha * move + blur)
+            way = length((step.average - step.middle) / root) + blur
+            slope_g = length(change * root) / way
 
-        load = gamma * (alpha * slope_g + gamma * slope_f.square())
+        load = gamma * (alpha * slope_g + gamma * (self._weight * slope_f).square())
         # The sum is NaN or infinite if any of its terms is.
-        is_finite = (load + 0 * value.sum(-1, keepdim=True)).isfinite()
+        is_finite = (load + 0 * after.value.sum(-1, keepdim=True)).isfinite()
         accepted = is_finite & (load <= _MAX_LOAD)
         slopes = torch.cat([slope_f, slope_g], dim=-1)
         known = torch.cat([state.lipschitz_f, state.lipschitz_g], dim=-1)
@@ -101,7 +116,8 @@ class AdaptiveRule(StepRule):
         estimates = torch.where(is_finite, estimates, 4 * known).clamp(1e-6, 1e18)
         return AmpState(
             torch.where(accepted, step.base, state.base),
-            torch.where(accepted, value, state.value),
+            torch.where(accepted, after.last, state.last),
+            torch.where(accepted, after.value, state.value),
             torch.where(accepted, step.average, state.average),
             state.count + accepted,
             estimates[:, :1],
@@ -110,7 +126,11 @@ class AdaptiveRule(StepRule):
 
 
 def amp_step(vi: CompositeVI, rule: StepRule, state: AmpState) -> AmpState:
-    """Take one step. It evaluates F twice, and never waits for the device."""
+    """Take one step, which never waits for the device."""
     alpha, gamma = rule.parameters(state)
     step = mirror_prox_step(vi, state.base, state.value, state.average, alpha, gamma)
-    return rule.conclude(vi, state, step, vi.operator(step.base))
+    last = step.leading if rule.reuses else step.base
+    value = step.leading_value if rule.reuses else vi.operator(last)
+    constants = state.lipschitz_f, state.lipschitz_g
+    after = AmpState(step.base, last, value, step.average, state.count + 1, *constants)
+    return rule.conclude(vi, state, step, after)

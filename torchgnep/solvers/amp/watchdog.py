@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgnep.linalg.batched import PerSample, largest
+from torchgnep.linalg.batched import largest
 from torchgnep.model.status import RUNNING, Status
 from torchgnep.problem.scale import Scale
 
@@ -23,7 +23,7 @@ _ROUGHNESS = 100.0
 
 
 @dataclass
-class Watchdog(PerSample):
+class Watchdog:
     """Remembers each sample's last progress. All but ``best_z`` are (B, 1).
 
     Attributes:

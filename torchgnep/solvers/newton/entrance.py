@@ -25,7 +25,7 @@ class Entrance:
         size = torch.maximum(space.size(w), space.distance(w))
         self._is_linear = is_linear(space, w, _PATH_DEPTH * size)
         # Dependent equalities would keep any huge multipliers that cancel each other.
-        self._w = _without_prices(space, w, self._is_linear | bool(seed % 2))
+        self._w = _without_prices(space, w, self._is_linear | bool(seed))
         self._distance = space.distance(self._w)
         self._size = torch.maximum(space.size(self._w), self._distance)
 

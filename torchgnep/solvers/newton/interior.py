@@ -17,7 +17,6 @@ from torchgnep.solvers.newton.path import Direction, PathPoint
 from torchgnep.solvers.newton.safeguards import (
     Guards,
     cut_back,
-    has_concave_owner,
     has_wrong_sign,
     lacking_curvature,
 )
@@ -194,13 +193,7 @@ def _downhill(
             )
         if not (is_uphill := (lacking > 0) | (going & has_wrong_sign(system))).any():
             break
-        guards = walk.guards.raised(lacking, is_uphill)
-        is_unclear = is_uphill & ~guards.is_concave & (walk.guards.shift == 0)
-        if not space.conditions.problem.m and is_unclear.any():
-            # Convex players may hide a concave one along the step.
-            found = has_concave_owner(space, at, is_unclear)
-            guards = replace(guards, is_concave=guards.is_concave | found)
-        walk = replace(walk, guards=guards)
+        walk = replace(walk, guards=walk.guards.raised(lacking, is_uphill))
     return direction, pinned, response, walk
 
 

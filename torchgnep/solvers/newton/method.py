@@ -80,7 +80,7 @@ def attempt(
     # A custom projection makes any game look folded, and its kinks break the arc.
     # So do the kinks that a lifted game leaves as they are.
     has_kinks = space.conditions.sizes[3] or space.conditions.problem.slope_players
-    is_folded &= bool(seed % 2) or not has_kinks
+    is_folded &= bool(seed) or not has_kinks
     if (going := going & is_folded & ~(best.error <= space.tol)).any():
         arc = follow_arc(space.using(model), entrance.of_arc(), going, _ARC_END)
         best = replace(best, steps=best.steps + arc.steps)

@@ -2,17 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchgnep.jacobian.linearization import LARGE, Linearizer
 from torchgnep.judge.infeasibility import proves_infeasible
-from torchgnep.linalg.batched import PerSample, largest
+from torchgnep.linalg.batched import largest
 from torchgnep.linalg.scaling import Scaling
 from torchgnep.problem.conditions import Conditions
-from torchgnep.problem.problem import Problem
 from torchgnep.solvers.amp.estimate import Estimate
 from torchgnep.solvers.amp.opening import guess, opening_length
 from torchgnep.solvers.amp.watchdog import RUNAWAY
@@ -24,11 +22,8 @@ from torchgnep.structure.derivatives import lacks_derivative
 
 Report = Callable[[Tensor], None] | None
 
-# So many attempts are made before costly Jacobians, or a matrix-free path, are tried.
-# Twice as many, if they ended before GMRES had had a fair trial of so many products.
-_THRIFTY_ATTEMPTS, _FAIR_PRODUCTS = 2, 500
-# Beyond this many natural lengths, a point's size does not excuse a violation.
-_FAR = 100.0
+# In Jacobian products: the most that is spent on renting, and one step of AMP.
+_RENT, _STEP = 1000, 6
 
 
 @dataclass
@@ -47,8 +42,14 @@ class Polished:
     is_close: Tensor
 
 
-class Polish(PerSample):
-    """The attempts of one solve.
+class Polish:
+    """The attempts of one solve, which follow two rules.
+
+    Rent or buy: a large game takes GMRES and full steps alone, until those and AMP have
+    cost about as much as a formed Jacobian and the interior path would.
+
+    Restarts: once a path has failed, each later one begins anew, with a scaling that is
+    fitted to the matrix and with random weights.
 
     Attributes:
         steps: (B, 1), the Newton steps so far.
@@ -62,8 +63,12 @@ class Polish(PerSample):
         self.infeasible = self._is_feasible = torch.zeros_like(like, dtype=torch.bool)
         self._linearizer, self._budget, self._tol = linearizer, budget, tol
         self._is_possible = not linearizer.conditions.problem.gradient_fault
-        self._paths = self._attempts = 0
+        self._restarts, self._spent_before = 0, self._spent()
         self._guess: Tensor | None = None
+
+    def _spent(self) -> int:
+        work = self._linearizer.conditions.problem.work
+        return work.jacobian_products + _STEP * self._budget.iterations
 
     def open(self, estimate: Estimate, limit: int) -> int:
         """Take the opening's steps, if ``limit`` allows; say how many."""
@@ -98,11 +103,7 @@ class Polish(PerSample):
             report: Is told the residuals after each step.
         """
         conditions, z = self._linearizer.conditions, estimate.point.z
-        # On a large game without cheap factors, AMP gets a few chances to come near.
-        self._attempts += bool(far.any())
-        has_tried = conditions.problem.work.jacobian_products > _FAIR_PRODUCTS
-        patience = _THRIFTY_ATTEMPTS * (1 if has_tried else 2)
-        self._linearizer.is_thrifty &= self._attempts <= patience
+        self._linearizer.is_thrifty &= self._spent() - self._spent_before < _RENT
         nothing = Polished(z, torch.zeros_like(near), torch.zeros_like(near))
         if not self._is_possible or self._budget.is_spent():
             return nothing
@@ -117,20 +118,17 @@ class Polish(PerSample):
                 u = w - share * space.scaling.step * conditions.extended_operator(
                     w, estimate.point.operator
                 )
-            if self._paths:  # The scale that AMP measured has already failed once.
+            if self._restarts:
                 space.expect_hard_systems()
                 space.scaling = space.at(w).equilibrated(space.scaling)
                 space.is_careful, space.trusts_one_step = True, False
-            best = attempt(space, w, u, near, far, self._paths)
-            # One that ends at a saddle is no reason for costlier methods.
-            self._attempts -= bool(far.any() and (best.error[far] <= self._tol).all())
+            best = attempt(space, w, u, near, far, self._restarts)
             far = far & space.linearizer.affords_path
             self.steps = self.steps + best.steps
-            self._paths += bool(far.any())
+            self._restarts += bool(far.any())
             is_new, z = best.distance < torch.inf, conditions.point(best.w)
-            is_doubtful = self._is_too_far_to_tell(estimate, z)
             self.infeasible = self.infeasible | best.is_infeasible
-            failed = far & ~self.infeasible & (is_doubtful | ~(best.error <= self._tol))
+            failed = far & ~self.infeasible & ~(best.error <= self._tol)
             if conditions.problem.m and failed.any():
                 self._seek_conflict(estimate, failed)
         except RuntimeError as error:
@@ -141,27 +139,11 @@ class Polish(PerSample):
             return nothing
         # Far enough away, rounding hides a residual; AMP would never come back.
         is_home = largest(z[:, : conditions.problem.n]) < RUNAWAY * estimate.scale.reach
-        is_credible = (is_home | best.is_monotone) & (~is_doubtful | self._is_feasible)
         return Polished(
             torch.where(is_new, z, estimate.point.z),
-            is_new & is_home & best.is_monotone & is_credible,
-            is_credible & (best.error <= NEAR * self._tol),
+            is_new & is_home & best.is_monotone,
+            (is_home | best.is_monotone) & (best.error <= NEAR * self._tol),
         )
-
-    def _is_too_far_to_tell(self, estimate: Estimate, z: Tensor) -> Tensor:
-        """Tell where rows are violated by little only beside a point that has run off.
-
-        Far enough out, even rows that contradict each other seem to hold.
-        """
-        problem, scale = self._linearizer.conditions.problem, estimate.scale
-        x, room = problem.split(z)[0], _FAR * scale.reach
-        if not (is_far := (largest(x) > room) & (problem.m > 0)).any():
-            return is_far
-        violation = problem.rows.violation(problem.rows.values(x))
-        # Rounding may hide as much.
-        blur = torch.finfo(x.dtype).eps * largest(x)
-        distance = largest(violation * problem.split(scale.row_factor)[1])
-        return is_far & (distance + blur > self._tol * room)
 
     def _workspace(
         self, linearizer: Linearizer, estimate: Estimate, report: Report
@@ -202,9 +184,3 @@ class Polish(PerSample):
         self._is_feasible = self._is_feasible | (
             wanted & (largest(violation) <= self._tol * estimate.scale.size(x))
         )
-
-    def narrowed(self, index: Tensor, problem: Problem) -> Self:
-        """Return the attempts of the samples in ``index``, held by ``problem``."""
-        chosen = self.select(index)
-        chosen._linearizer = self._linearizer.narrowed(index, problem)
-        return chosen

@@ -13,7 +13,6 @@ from torch import Tensor
 from torchgnep.jacobian.linearization import Linearization
 from torchgnep.jacobian.own_hessian import Owners, OwnHessian
 from torchgnep.linalg.batched import PerSample, dot, largest, length
-from torchgnep.linalg.curvature import negative_direction
 from torchgnep.linalg.systems import FactoredSystem, System
 from torchgnep.problem.scale import working_length
 from torchgnep.solvers.newton.damping import Damping
@@ -32,8 +31,6 @@ _SHORT = 0.2
 _MAX_GROWTH, _MAX_LEAP = 4.0, 100.0
 # Curved rows swell the residual of a good step by up to this (the Maratos effect).
 _LEEWAY = 10.0
-# Negative curvature that matters shows within so many steps of conjugate gradients.
-_SEARCH_STEPS = 20
 
 
 def lacking_curvature(
@@ -49,23 +46,6 @@ def lacking_curvature(
     own = (diagonal + at.domain_curvature)[:, :n]
     curvature = dot(move, torch.addcmul(response, own, move))
     return (curvature / -dot(move, move / space.scaling.step[:, :n])).nan_to_num_(0)
-
-
-def has_concave_owner(space: Workspace, at: Linearization, wanted: Tensor) -> Tensor:
-    """Tell, (B, 1), where some player's own cost curves down in any direction."""
-    conditions, problem = space.conditions, space.conditions.problem
-    owners = Owners(problem)
-    hessian = OwnHessian(problem, owners, conditions.spread(conditions.point(at.w)))
-    scale = space.scaling.right[:, : conditions.n] * wanted * owners.has_cost
-
-    def product(v: Tensor) -> Tensor:
-        move = conditions.spread((scale * v).to(problem.template), 0.0)
-        return scale * conditions.gathered(hessian.of_costs(move))
-
-    start = problem.noise(0) * (scale > 0).to(scale)
-    steps = min(owners.largest, _SEARCH_STEPS)
-    found = negative_direction(product, start, owners, space.eps**0.5, steps)
-    return found.any(-1, keepdim=True)
 
 
 def has_wrong_sign(system: System) -> Tensor | bool:

@@ -113,19 +113,13 @@ class Workspace:
             # The matrix may have changed by many orders since the attempt began.
             scaling = self._fitted = at.equilibrated(self._fitted or scaling, free)
         enough = torch.where(persists, _ENOUGH, torch.inf)
-        system = at.system(
+        return at.system(
             diagonal,
             free,
             scaling,
             ridge,
             Effort(min(_MAX_PRODUCTS, 2 * self.conditions.size), is_spent, enough),
         )
-        is_reusable = (
-            self.trusts_one_step and diagonal is None and at.matrix is not None
-        )
-        if is_reusable and not self.linearizer.kept:
-            self.linearizer.kept = free & (ridge == 0), system
-        return system
 
     def size(self, v: Tensor) -> Tensor:
         """Return the scaled length of a point or a move, (B, 1)."""

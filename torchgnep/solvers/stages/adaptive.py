@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
 
 import torch
 from torch import Tensor
@@ -14,7 +13,6 @@ from torchgnep.judge.verdict import Verdict, judge
 from torchgnep.model.status import RUNNING, Status
 from torchgnep.problem.measurement import measure
 from torchgnep.problem.precision import TOLERANCE
-from torchgnep.problem.problem import Problem
 from torchgnep.problem.start import Start
 from torchgnep.solvers.amp.estimate import Estimate
 from torchgnep.solvers.amp.mirror_prox import CompositeVI
@@ -78,7 +76,7 @@ class AdaptiveSchedule(Schedule):
     Newton's method is tried after one round of AMP, and then at doubling intervals.
     """
 
-    rule = AdaptiveRule()
+    rule = AdaptiveRule(reuses=True)
     round_length = _ROUND_LENGTH
 
     def __init__(
@@ -354,10 +352,3 @@ class AdaptiveSchedule(Schedule):
         return self._penalties.next_subproblem(
             self.problem, estimate.point.z, estimate.scale, live
         )
-
-    def narrowed(self, index: Tensor, problem: Problem) -> Self:
-        """Return the schedule of the samples in ``index``, which ``problem`` holds."""
-        chosen = super().narrowed(index, problem)
-        chosen._penalties = self._penalties.narrowed(index, problem)
-        chosen._polish = self._polish.narrowed(index, problem)
-        return chosen

@@ -58,6 +58,14 @@ def fixed_stage(
     )
 
 
+def cheap_steps(driver: Driver, task: Task) -> tuple[Outcome, Task]:
+    """Take cheap steps; return their outcome, and the task that begins warm there."""
+    found = fixed_stage(2 * _NEWTON, driver, task)
+    x, multipliers = task.problem.split(found.z)
+    start = Start(x, multipliers, task.start.step_sizes, task.wanted)
+    return found, replace(task, resumed=start)
+
+
 def network_stage(
     tol: float | None, later: list[Stage], driver: Driver, task: Task
 ) -> Outcome:

@@ -6,7 +6,9 @@
    geometric restarts (Walsh, 1999): each may take half as long as all before it.
 3. Where that fails, the game as it is written once more, to its end.
 
-A small game takes the first two through its linear models, before AMP does.
+A small game takes the first two through its linear models, before AMP does. A large
+network leaves out the first, and begins each round with cheap steps: they settle which
+slopes lie between their bounds, where Newton's method would cycle.
 """
 
 import math
@@ -35,6 +37,7 @@ from torchgnep.reductions.kinks.survey import Pooled, Survey, anywhere
 from torchgnep.solvers.driver import Driver, Task
 from torchgnep.solvers.outcome import Outcome
 from torchgnep.solvers.stages.adaptive import Settings, adaptive_stage
+from torchgnep.solvers.stages.first_order import cheap_steps
 from torchgnep.solvers.stages.models import models_stage
 
 # The iterations of the shortest round, and of all rounds together.
@@ -83,7 +86,7 @@ class _Rounds:
                 if found := models_stage(self._tol, self._driver, task):
                     self._take(found)
                     self._through_models()
-        if self._pending.any():
+        if self._pending.any() and not self._problem.has_large_network:
             self._as_written()
         with budget.until_late():
             self._through_models()
@@ -106,7 +109,11 @@ class _Rounds:
 
     def _with_amp(self, task: Task, limit: int | None = None) -> Outcome:
         driver = replace(self._driver, compiled=False)  # Its shapes will not recur.
-        found = driver.run([partial(adaptive_stage, self._settings)], task, limit=limit)
+        found = None
+        if task.problem.slope_players and task.problem.has_large_network:
+            found, task = cheap_steps(driver, task)
+        stages = [partial(adaptive_stage, self._settings)]
+        found = driver.run(stages, task, found, limit)
         assert found is not None
         return found
 

@@ -1,7 +1,6 @@
 """Algorithms 1 and 2 as a schedule of the outer loop."""
 
 import math
-from typing import Self
 
 import torch
 from torch import Tensor
@@ -70,7 +69,11 @@ class TextbookSchedule(Schedule):
         # Both change in place, so that a compiled step is traced just once.
         self._multipliers = torch.zeros_like(multipliers)
         self._penalties = self._groups.first_penalties.repeat(problem.batch, 1)
-        self._pose_subproblem()
+        self.penalty = self._penalties if problem.m else one
+        self._subproblem = Subproblem(
+            problem, self._multipliers, self._penalties, self._is_split
+        )
+        self._vi = self._subproblem.vi(torch.ones_like(x))
         self.amp = AmpState.at(x, gradient, one, one)
         self._first_lipschitz_g = (
             penalty_lipschitz(problem, x, self._penalties)
@@ -89,20 +92,6 @@ class TextbookSchedule(Schedule):
         self._sum = torch.zeros_like(self.z)
         self._last_violation = torch.full_like(multipliers, math.inf)
         self._error = self._restart_error = math.inf * one
-
-    def _pose_subproblem(self) -> None:
-        one = torch.ones_like(self._x[:, :1])
-        self.penalty = self._penalties if self.problem.m else one
-        self._subproblem = Subproblem(
-            self.problem, self._multipliers, self._penalties, self._is_split
-        )
-        self._vi = self._subproblem.vi(torch.ones_like(self._x))
-
-    def narrowed(self, index: Tensor, problem: Problem) -> Self:
-        """Return the schedule of the samples in ``index``, which ``problem`` holds."""
-        chosen = super().narrowed(index, problem)
-        chosen._pose_subproblem()
-        return chosen
 
     def review(self, live: Tensor, iterations: int, ending: Status | None) -> Tensor:
         """Where a subproblem has ended, test the residuals and the limits."""
