@@ -3,6 +3,8 @@
 The graph shows them wherever they were called: in a module, a loss or scripted code.
 """
 
+import math
+
 from torchgnep.pytorch.graph import Graph, kind_of, readers_in
 from torchgnep.pytorch.private import Node, results_of, saved_argument
 
@@ -97,13 +99,13 @@ def _is_length(node: Node) -> bool:
 
 
 def is_smoothed(node: Node, readers: dict[Node, list[Node]]) -> bool:
-    """Tell whether ``node`` is only read by powers that have no slope at 0."""
+    """Tell whether ``node`` is only read by powers that are smooth at 0."""
 
     def is_power(reader: Node) -> bool:
         if reader.name() == "MulBackward0":
             return readers[node].count(reader) == 2
         return bool(
-            reader.name() == "PowBackward0" and saved_argument(reader, "exponent") > 1
+            reader.name() == "PowBackward0" and saved_argument(reader, "exponent") >= 2
         )
 
     return bool(readers[node]) and all(map(is_power, readers[node]))
@@ -148,13 +150,19 @@ def may_mix(graph: Graph, moving: dict[Node, int], batch_dims: int) -> bool:
     return not batch_dims or not all(is_harmless(n) for n in moving if n in graph)
 
 
-def is_affine(graph: Graph, moving: dict[Node, int]) -> bool:
-    """Tell whether the ``graph`` is affine in the variables."""
-
-    def is_linear(node: Node) -> bool:
-        reads, kind = [child in moving for child, _ in graph[node]], kind_of(node)
-        if kind == "Div":
-            return not any(reads[1:])
-        return kind in _LINEAR or (kind in _PRODUCTS and sum(reads) == 1)
-
-    return all(is_linear(node) for node in graph if node in moving)
+def degrees_of(graph: Graph, moving: dict[Node, int]) -> dict[Node, float]:
+    """Return each moving node's degree as a polynomial in the variables, or inf."""
+    degrees: dict[Node, float] = {node: 1 for node in moving if node not in graph}
+    for node, edges in graph.items():
+        if node not in moving:
+            continue
+        own, kind = [degrees.get(child, 0) for child, _ in edges], kind_of(node)
+        if kind in _LINEAR or (kind == "Div" and not any(own[1:])):
+            degrees[node] = max(own)
+        elif kind in _PRODUCTS:
+            degrees[node] = sum(own)
+        elif node.name() == "PowBackward0" and saved_argument(node, "exponent") == 2:
+            degrees[node] = 2 * own[0]
+        else:
+            degrees[node] = math.inf
+    return degrees

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchgnep.callbacks.calls import Callbacks, Needs, is_out_of_memory
 from torchgnep.callbacks.operations import (
-    is_affine,
+    degrees_of,
     kinks_in,
     may_have_poles,
     may_mix,
@@ -26,12 +26,16 @@ from torchgnep.model.constraints import FunctionConstraint
 from torchgnep.model.data import array_dtype
 from torchgnep.model.domains import is_custom
 from torchgnep.model.game import Game, QuadraticGame
+from torchgnep.model.layout import Parts
 from torchgnep.model.rebuilding import data_of
 from torchgnep.pytorch import private
 from torchgnep.pytorch.graph import leaves_in, made_since, walk
 from torchgnep.pytorch.rewrite import Rewrite, swapping
 from torchgnep.pytorch.settings import EAGER
 from torchgnep.pytorch.wrappers import has_tangent
+
+# With more, it pays to join their variables once for all calls of x.flat.
+_FEW_PLAYERS = 8
 
 NO_TRANSFORMS = (
     "Only a solver runs under torch.func transforms and forward-mode AD, and only if "
@@ -55,7 +59,8 @@ class Trace:
         may_mix: Whether they may read other samples or members.
         may_hide: Whether some callback may hide part of x from autograd.
         may_miss_data: Whether they may use tensors that the trial has not seen.
-        has_affine_rows: Whether the constraints are; only known if not ``is_exact``.
+        has_affine_rows: Whether the constraints are known to be.
+        is_quadratic: Whether, besides, all players have costs that are.
         exact: If ``callbacks`` give first derivatives only, the way to second ones.
     """
 
@@ -70,6 +75,7 @@ class Trace:
     may_hide: bool = False
     may_miss_data: bool = False
     has_affine_rows: bool = False
+    is_quadratic: bool = False
     exact: Callbacks | None = None
 
 
@@ -121,9 +127,13 @@ class _Trial:
         self._point = self._projected(callbacks, game._layout.split(x))
         self._is_new = made_since(private.next_node_number())
         self._leaves = [v.detach().requires_grad_() for v in self._point.values()]
-        self._values = dict(
+        self._values = Parts(
             zip(self._point, map(Tensor.clone, self._leaves), strict=True)
         )
+        if len(self._values) > _FEW_PLAYERS:
+            whole = self._values.whole = game._layout.join(self._values)
+            self._values.slices = game._layout.slices
+            spy.know(whole)
         self._nodes = [value.grad_fn for value in self._values.values()]
         spy.know(*self._values.values(), *self._point.values())
         self._reads: dict[str, set[str]] = {}
@@ -207,7 +217,15 @@ class _Trial:
         is_unseen = bool(game._populations) or any(
             role.startswith(("gradient", "projection")) for role in self.results
         )
-        rows = [self.results[f"constraint {name!r}"] for name in self._reads]
+        degrees = {} if is_partial else degrees_of(graph, moving)
+
+        def is_within(kind: str, degree: int) -> bool:
+            own = [v for role, v in self.results.items() if role.startswith(kind)]
+            return not is_partial and all(
+                degrees.get(v.grad_fn, 0) <= degree for v in own
+            )
+
+        has_affine_rows = is_within("constraint", 1)
         return Trace(
             Callbacks(
                 game,
@@ -231,8 +249,8 @@ class _Trial:
             is_partial or is_unseen or may_mix(graph, moving, dims),
             may_hide,
             spy.branches or is_opaque,
-            not (is_exact or is_partial)
-            and is_affine(walk(rows, graph.__contains__), moving),
+            has_affine_rows,
+            has_affine_rows and is_within("cost", 2) and is_within("gradient", -1),
         )
 
     def _needs(

@@ -1,10 +1,13 @@
 """Kuhn poker in sequence form."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from torchgnep.games._data import GameData, nonnegative
 from torchgnep.games._pickling import picklable
+from torchgnep.games.trees import Tree, expected_gain
 from torchgnep.model.constraints import Equality
 from torchgnep.model.data import Data
 from torchgnep.model.domains import Box
@@ -12,6 +15,9 @@ from torchgnep.model.game import Game
 from torchgnep.model.players import Player
 from torchgnep.model.profile import Profile
 from torchgnep.pytorch.wrappers import all_samples
+
+# The places of a card's sequences, by their last moves.
+_CHECK, _BET, _FOLD, _CALL = range(4)
 
 
 @picklable
@@ -50,27 +56,30 @@ def kuhn_poker(*, ante: Data = 1.0, bet: Data = 1.0, deal: Data | None = None) -
     chance, cards = data["deal"] / total, data.sizes["cards"]
     showdown = chance.tril(-1) - chance.triu(1)
 
-    def expected(weights: Tensor, own: Tensor, other: Tensor) -> Tensor:
-        return (own[..., :, None] * weights * other[..., None, :]).sum((-2, -1))
+    at_ante, called = data["ante"][..., None, None], data["bet"][..., None, None]
+    leaves = {
+        (_CHECK, _CHECK): at_ante * showdown,
+        (_BET, _FOLD): at_ante * chance,
+        (_FOLD, _BET): -at_ante * chance,
+        (_BET, _CALL): (at_ante + called) * showdown,
+        (_CALL, _BET): (at_ante + called) * showdown,
+    }
+    none = chance.new_zeros(()).expand(leaves[_BET, _CALL].shape)
+    rows = [[leaves.get((a, b), none) + none for b in range(4)] for a in range(4)]
+    payoffs = torch.stack([torch.stack(row, -1) for row in rows], -3)
+    payoffs = payoffs.flatten(-2).flatten(-3, -2)
 
     def first_gain(x: Profile) -> Tensor:
-        checks, bets, folds, calls = x["first"].unbind(-1)
-        rival_checks, rival_bets, rival_folds, rival_calls = x["second"].unbind(-1)
-        for_ante = (
-            expected(showdown, checks, rival_checks)
-            + expected(chance, bets, rival_folds)
-            - expected(chance, folds, rival_bets)
-        )
-        called = expected(showdown, bets, rival_calls)
-        called = called + expected(showdown, calls, rival_bets)
-        return data["ante"] * for_ante + (data["ante"] + data["bet"]) * called
+        return expected_gain(x["first"].flatten(-2), payoffs, x["second"].flatten(-2))
 
-    def first_plan(x: Profile) -> Tensor:
-        checks, bets, folds, calls = x["first"].unbind(-1)
-        return torch.stack([checks + bets - 1, folds + calls - checks], -1)
+    def plan(name: str, parents: Sequence[int]) -> Equality:
+        sets = [pair for parent in parents for pair in ((0, 2), (parent, 2))]
+        flows = Tree(name, sets).flows(chance)[1:].T
 
-    def second_plan(x: Profile) -> Tensor:
-        return x["second"].reshape(*data.batch_shape, cards, 2, 2).sum(-1) - 1
+        def excess(x: Profile) -> Tensor:
+            return (flows[0] + x[name].flatten(-2) @ flows[1:]).unflatten(-1, (-1, 2))
+
+        return Equality(excess, binds=name)
 
     return Game(
         {
@@ -78,8 +87,8 @@ def kuhn_poker(*, ante: Data = 1.0, bet: Data = 1.0, deal: Data | None = None) -
             "second": Player((cards, 4), first_gain, Box(0)),
         },
         {
-            "first_plan": Equality(first_plan, binds="first"),
-            "second_plan": Equality(second_plan, binds="second"),
+            "first_plan": plan("first", range(1 + _CHECK, 4 * cards, 4)),
+            "second_plan": plan("second", [0] * cards),
         },
         batch_shape=data.batch_shape,
     )

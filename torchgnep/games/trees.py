@@ -48,7 +48,7 @@ def sequence_form(
             logit equilibrium of the game in which a player picks a whole plan at once
             (Ling, Fang and Kolter, 2018).
     """
-    trees = {"first": _Tree("first", first), "second": _Tree("second", second)}
+    trees = {"first": Tree("first", first), "second": Tree("second", second)}
     axes = {f"sequences of {name}": tree.size for name, tree in trees.items()}
     data = GameData(
         axes,
@@ -63,7 +63,7 @@ def sequence_form(
         weights = trees[name].entropy_weights(own)
 
         def cost(x: Profile) -> Tensor:
-            loss = -(x[name] * (gains @ x[rival].unsqueeze(-1)).squeeze(-1)).sum(-1)
+            loss = -expected_gain(x[name], gains, x[rival])
             if "temperature" not in data:
                 return loss
             entropy = (weights * torch.xlogy(x[name], x[name])).sum(-1)
@@ -81,7 +81,12 @@ def sequence_form(
     )
 
 
-class _Tree:
+def expected_gain(own: Tensor, payoffs: Tensor, rival: Tensor) -> Tensor:
+    """Return ``own @ payoffs @ rival`` for two plans, ``(*batch, sequences)``."""
+    return (own * (payoffs @ rival.unsqueeze(-1)).squeeze(-1)).sum(-1)
+
+
+class Tree:
     """One player's information sets."""
 
     def __init__(self, name: str, sets: InformationSets) -> None:
@@ -109,11 +114,16 @@ class _Tree:
                 "that set."
             )
 
-    def plan(self, like: Tensor) -> LinearEquality:
-        """Return the equalities that make the variable a plan."""
+    def flows(self, like: Tensor) -> Tensor:
+        """Return the A with which a plan has ``A @ plan = (1, 0, ..., 0)``."""
         A = like.new_zeros(1 + len(self._parents), self.size)
         A[[0, *(i + 1 for i in self._set_of)], range(self.size)] = 1
         A[range(1, len(A)), self._parents] = -1
+        return A
+
+    def plan(self, like: Tensor) -> LinearEquality:
+        """Return the equalities that make the variable a plan."""
+        A = self.flows(like)
         b = torch.eye(1, len(A), dtype=A.dtype, device=A.device)[0]
         return LinearEquality(A, b, over=self._name, binds=self._name)
 

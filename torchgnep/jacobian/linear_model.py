@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchgnep import kernel
 from torchgnep.jacobian.linearization import Linearization, Linearizer
+from torchgnep.kernel.costs import MOST_FACTORED
 from torchgnep.kernel.library import Operand
 from torchgnep.linalg.batched import join_data, times
 from torchgnep.linalg.matrices import Matrix
@@ -32,7 +33,7 @@ def has_linear_models(conditions: Conditions, most: int | None = None) -> bool:
     problem, size = conditions.problem, conditions.size
     return (
         problem.template.is_cpu
-        and problem.n <= (most or MOST_VARIABLES)
+        and problem.n <= (most or max(MOST_VARIABLES, _by_players(conditions)))
         and size <= (most or _MOST_UNKNOWNS)
         and problem.batch * size * problem.n <= _MOST_ENTRIES
         and all(each._is_plain for each in problem.game.constraints.values())
@@ -43,6 +44,11 @@ def has_linear_models(conditions: Conditions, most: int | None = None) -> bool:
         and not problem.gradient_fault
         and kernel.is_enabled()
     )
+
+
+def _by_players(conditions: Conditions) -> int:
+    """Return the unknowns up to which the calls of many players outweigh all else."""
+    return min(2 * len(conditions.problem.game.players), MOST_FACTORED)
 
 
 class LinearModel:
@@ -64,7 +70,7 @@ class LinearModel:
         self.at: Linearization = linearizer.recorded(self.point, self.evaluation)
         n = conditions.n
         self._sources: list[Matrix] = []
-        is_few = conditions.size <= _FEW_UNKNOWNS
+        is_few = conditions.size <= max(_FEW_UNKNOWNS, _by_players(conditions))
         M, A = self._in_one_pass() if is_few else self._by_blocks(linearizer, last)
         (x, y), (force, slack) = (
             w.tensor_split([n], 1),

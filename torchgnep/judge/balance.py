@@ -34,6 +34,7 @@ class Balance:
         residuals: (B, 3), feasibility, optimality and complementarity.
         force: (B, n), what is left after the rows and the sets have pushed back.
         allowed: (B, n), the most that may be left.
+        row_allowed: (B, m), the same of the rows.
         pinned: (B, n), the variables that a force holds against a bound.
         tight: (B, m), the rows that are met with no room to spare.
         prices: (B, k), the multipliers of the built-in sets.
@@ -42,6 +43,7 @@ class Balance:
     residuals: Tensor
     force: Tensor
     allowed: Tensor
+    row_allowed: Tensor
     pinned: Tensor
     tight: Tensor
     prices: Tensor
@@ -129,7 +131,7 @@ def _weigh(terms: Terms, allowed: Tensor, row_allowed: Tensor, tol: float) -> Ba
         left = _with_custom(terms, left, allowed, tol)
     residuals = torch.cat([violation, _ratio(left, allowed), complementarity], -1)
     pinned = (absorbed & (force.abs() > allowed)) | (lower == upper)
-    return Balance(tol * residuals, force, allowed, pinned, tight, prices)
+    return Balance(tol * residuals, force, allowed, row_allowed, pinned, tight, prices)
 
 
 def _ratio(left: Tensor, allowed: Tensor) -> Tensor:

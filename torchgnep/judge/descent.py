@@ -26,8 +26,10 @@ _REACH = 100.0
 _FADES = 10.0
 # A move off a ridge drops the entries that are pushed back, so many times over.
 _PRUNINGS = 3
-# No tail is looked for at a smaller point, whose rows still have digits.
-_TAIL = {torch.float32: 1e2, torch.float64: 1e5}
+# A tail is looked for where the rows' terms are this many times their right sides.
+_CANCELS = 30.0
+# It is followed outward and inward, to these multiples of the point.
+_OUTWARD, _INWARD = 16.0, 1e-3
 
 
 @dataclass
@@ -75,10 +77,13 @@ def is_on_a_tail(point: Stationary, wanted: Tensor, tol: float) -> Tensor:
     problem = point.problem
     if not (problem.m and problem.has_costs and problem.trace.may_have_poles):
         return torch.zeros_like(wanted)
-    wanted = wanted & (largest(point.x) > _TAIL[problem.template.dtype])
-    if not wanted.any():
-        return wanted
-    return (_Search(point, wanted, tol).outward() != point.x).any(-1, keepdim=True)
+    work = point.pull * point.x
+    terms, side = work.abs().sum(-1, keepdim=True), work.sum(-1, keepdim=True).abs()
+    wanted = wanted & (terms > _CANCELS * side)
+    # With a right side of 0, a ratio is the same all along the way.
+    has_side = side > _CANCELS * torch.finfo(problem.template.dtype).eps * terms
+    wanted = wanted & (has_side | (largest(point.x) > _CANCELS))
+    return _Search(point, wanted, tol).is_on_a_tail() if wanted.any() else wanted
 
 
 class _Search:
@@ -90,14 +95,21 @@ class _Search:
     def _owners(self) -> Owners:
         return Owners(self._problem)
 
-    def outward(self) -> Tensor:
-        """Return x with the owners moved who gain by doubling it along their rows."""
-        point, owners = self._point, self._owners
+    def is_on_a_tail(self) -> Tensor:
+        """Tell where, along its rows, an owner's cost has fallen and never rises."""
+        point, owners, template = self._point, self._owners, self._problem.template
         across = owners.sums(point.pull * point.x) / owners.sums(point.pull.square())
-        move = point.x - point.pull * owners.spread(across.nan_to_num_(0, 0, 0))
-        move, cost, _ = self._at(move * (self._wanted & owners.has_cost))
-        foreseen = -owners.sums(point.left * move)
-        return self._if_lower(move, cost, foreseen > 0, most=foreseen)
+        way = point.x - point.pull * owners.spread(across.nan_to_num_(0, 0, 0))
+        way *= self._wanted & owners.has_cost
+        here, far, near = (self._at((t - 1) * way) for t in (1, _OUTWARD, _INWARD))
+        rounding = 8 * torch.finfo(template.dtype).eps * here[1].abs()
+        outward, inward = (
+            cost - here[1] + owners.sums(point.pull * move)
+            for move, cost, _ in (far, near)
+        )
+        before, after = (owners.maxima((f - point.pull).abs()) for *_, f in (here, far))
+        fades = (outward <= rounding) & (inward > rounding) & (2 * after < before)
+        return fades.any(-1, keepdim=True)
 
     def descents(self) -> Iterator[Tensor]:
         """Yield x with the owners moved who gain, for each kind of move."""
@@ -160,13 +172,7 @@ class _Search:
         )
         return y.where((after.abs() <= before.abs()).all(-1, keepdim=True), point.x)
 
-    def _if_lower(
-        self,
-        move: Tensor,
-        cost: Tensor,
-        suspect: Tensor,
-        most: Tensor | float = torch.inf,
-    ) -> Tensor:
+    def _if_lower(self, move: Tensor, cost: Tensor, suspect: Tensor) -> Tensor:
         """Return x after the ``move`` of each ``suspect`` whose Lagrangian falls."""
         point, owners, template = self._point, self._owners, self._problem.template
         if not suspect.any():
@@ -174,6 +180,4 @@ class _Search:
         here = own_costs(self._problem, *[point.x.to(template)] * 2)[0].to(cost)
         gain = here - cost - owners.sums(point.pull * move)
         rounding = 4 * torch.finfo(template.dtype).eps * here.abs()
-        return point.x + move.where(
-            owners.spread(suspect & (gain > rounding) & (gain < most)), 0
-        )
+        return point.x + move.where(owners.spread(suspect & (gain > rounding)), 0)

@@ -1,12 +1,15 @@
-"""Certificates that no point meets all constraints."""
+"""Certificates that no point meets all constraints, or that none is a solution."""
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchgnep.linalg.batched import dot, largest, length
+from torchgnep.linalg.batched import dot, join_data, largest, length
 from torchgnep.problem.precision import TOLERANCE
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.rows import MAX_SLACK
+from torchgnep.structure.derivatives import GraphJacobian
 
 # No feasible point may lie within this many times the size of the point.
 _RADIUS = {torch.float64: 1e9, torch.float32: 1e5}
@@ -14,6 +17,8 @@ _RADIUS = {torch.float64: 1e9, torch.float32: 1e5}
 _STRIDE = {torch.float64: 1e7, torch.float32: 1e2}
 # A callback may round as if the point were this large, however small it is.
 _LEAST_SIZE = 1e-2
+# A push that keeps this share of its size everywhere is no rounding error.
+_KEPT = 1e-3
 
 
 def proves_infeasible(
@@ -54,20 +59,51 @@ def proves_infeasible(
     slope, size = pull(y, False), torch.maximum(size, excess)
     # Rows that cancel up to their rounding error are taken to cancel.
     slope = slope.masked_fill(slope.abs() <= 4 * torch.finfo(x.dtype).eps, 0)
-    step = (
-        _STRIDE[x.dtype]
-        * size
-        / largest(slope).clamp(min=torch.finfo(x.dtype).eps ** 2)
-    )
-    before = lowest = x
-    for _ in range(3):
-        before, lowest = lowest, problem.region.project(lowest - step * slope)
-    bound = excess + dot(slope, lowest - x)
-    remainder = length(before - lowest) / step
-    proven = (excess > margin) & (bound > margin + _RADIUS[x.dtype] * size * remainder)
+    lowest = _least(problem.region.project, x, excess, slope, size)
+    proven = (excess > margin) & (lowest > margin)
     if proven.any() and not problem.rows.is_linear:
         proven &= _lies_above_tangent(problem, x, y, excess, slope, size)
     return proven
+
+
+def proves_unbounded(
+    problem: Problem, z: Tensor, direction: Tensor, reach: Tensor
+) -> Tensor:
+    """Tell, (B, 1), where an affine game pushes every z onward along ``direction``.
+
+    Let d be a direction in which z may go on for ever. A solution has
+    ``d @ operator(z) >= 0``, so there is none if that is negative everywhere (Cottle,
+    Pang and Stone, 1992). ``reach``, (B, 1), is the game's natural length.
+    """
+    (lower, upper), (least, most) = problem.region.bounds(), problem.rows.bounds()
+    lower, upper = join_data([lower, least], 1), join_data([upper, most], 1)
+    is_open = torch.where(direction > 0, upper, lower).isinf()
+    is_open[:, : problem.n] &= ~problem.region.mask(problem.region.coupled)
+    d = direction * is_open
+    with torch.enable_grad():
+        point = z.detach().requires_grad_()
+        push = -dot((d / largest(d)).nan_to_num(0), problem.operator(point))
+    slope = GraphJacobian(push, point).transposed(torch.ones_like(push))
+    push, size = push.detach(), torch.maximum(largest(z), reach)
+    lowest = _least(lambda v: problem.project(v, None), z, push, slope, size)
+    return (push > 0) & (lowest > _KEPT * push)
+
+
+def _least(
+    project: Callable[[Tensor], Tensor],
+    x: Tensor,
+    value: Tensor,
+    slope: Tensor,
+    size: Tensor,
+) -> Tensor:
+    """Return a lower bound on ``value + slope @ (v - x)`` over a large ball of v."""
+    steepest = largest(slope).clamp(min=torch.finfo(x.dtype).eps ** 2)
+    step = _STRIDE[x.dtype] * size / steepest
+    before = lowest = x
+    for _ in range(3):
+        before, lowest = lowest, project(lowest - step * slope)
+    remainder = length(before - lowest) / step
+    return value + dot(slope, lowest - x) - _RADIUS[x.dtype] * size * remainder
 
 
 def _lies_above_tangent(

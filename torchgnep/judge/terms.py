@@ -90,13 +90,7 @@ class Terms:
         problem, spread = self.problem, self.problem.region.spread_in_simplices
         if (of_forces := spread(self.own_force)) is None:
             return None
-        move = (self.x * problem.noise(0)).to(self._x)
-        terms = (
-            self._matrices[0].product(move)
-            if problem.is_affine
-            else self.response(move)
-        )
-        of_terms = spread(terms[:, : problem.n].to(self._dtype))
+        of_terms = spread(self.response(self.x * problem.noise(0))[:, : problem.n])
         return (of_forces + of_terms).nan_to_num_(torch.inf, torch.inf)  # type: ignore[operator]
 
     def _signs(self, probe: int, size: int) -> Tensor | float:
@@ -123,6 +117,9 @@ class Terms:
     def response(self, move: Tensor) -> Tensor:
         """Return how the forces and the rows change along ``move``, (B, n + m)."""
         move = move.to(self._x)
+        if self.problem.is_affine:
+            parts = [A.product(move) for A in self._matrices]
+            return torch.cat(parts, -1).to(self._dtype)
         if self._is_smooth:
             try:
                 return self._graph.product(move).to(self._dtype, copy=True)

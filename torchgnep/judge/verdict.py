@@ -1,9 +1,9 @@
 """The one place that calls a point an equilibrium.
 
 It sees the game and the point, and nothing that the solver measured. A point is solved
-if every force is balanced (``balance``), no player with a cost sits on a saddle or a
-maximum (``saddles``), no variable on top of a plateau (``plateaus``), and no short move
-lowers a cost (``descent``).
+if every force is balanced (``balance``) and not just by the point's size (``rays``), no
+player with a cost sits on a saddle or a maximum (``saddles``), no variable on top of a
+plateau (``plateaus``), and no short move lowers a cost (``descent``).
 """
 
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from torchgnep.jacobian.linear_model import LinearModel
 from torchgnep.judge import descent, plateaus, saddles
 from torchgnep.judge.balance import Balance, first_order
 from torchgnep.judge.compiled import passes_dense, passes_model
+from torchgnep.judge.rays import is_adrift
 from torchgnep.judge.terms import Terms
 from torchgnep.kernel import Proposal
 from torchgnep.linalg.batched import PerSample
@@ -107,6 +108,9 @@ def _in_full(
     residuals = balance.residuals if residuals is None else residuals
     is_finite = z.isfinite().all(-1, keepdim=True)
     balanced = wanted & is_finite & (residuals <= tol).all(-1, keepdim=True)
+    if balanced.any() and (adrift := is_adrift(terms, balance, balanced, tol)).any():
+        balanced, residuals = balanced & ~adrift, residuals.clone()
+        residuals[:, 1:2].masked_fill_(adrift, 1)
     better, runs_off = terms.x, torch.zeros_like(wanted)
     if not problem.is_affine and balanced.any():
         better = plateaus.better_point(terms, balance, balanced)

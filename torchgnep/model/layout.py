@@ -20,6 +20,17 @@ def listed(names: Iterable[str]) -> str:
     return ", ".join(shown[:8]) + (", ..." if len(shown) > 8 else "")
 
 
+class Parts(dict[str, Tensor]):
+    """Named views of ``whole``, (B, size), at these ``slices``; unless one was set."""
+
+    whole: Tensor | None = None
+    slices: dict[str, slice]
+
+    def __setitem__(self, name: str, value: Tensor) -> None:
+        self.whole = None
+        super().__setitem__(name, value)
+
+
 class Layout:
     """Named tensors of shape ``(*batch_shape, *shapes[name])``, laid end to end.
 
@@ -43,14 +54,16 @@ class Layout:
         """Return the shape of one tensor, batch included."""
         return self.batch_shape + self.shapes[name]
 
-    def split(self, flat: Tensor) -> dict[str, Tensor]:
+    def split(self, flat: Tensor) -> "Parts":
         """Return the named views of ``flat``."""
         sizes = list(self.sizes.values())
         parts = (flat,) if len(sizes) == 1 else flat.split(sizes, dim=-1)
-        return {
-            name: part.reshape(self.full_shape(name))
+        named = Parts(
+            (name, part.reshape(self.full_shape(name)))
             for name, part in zip(self.shapes, parts, strict=False)
-        }
+        )
+        named.whole, named.slices = flat, self.slices
+        return named
 
     def join(self, parts: Mapping[str, Tensor]) -> Tensor:
         """Return the flat form of named tensors."""

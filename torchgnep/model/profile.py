@@ -18,7 +18,7 @@ from torchgnep.model.data import (
     shape_of,
     triplets,
 )
-from torchgnep.model.layout import Name, key, listed
+from torchgnep.model.layout import Name, Parts, key, listed
 from torchgnep.model.module_call import FlatModule, module_of
 
 # What an absent member's own terms are evaluated at, and then dropped. At 0 a logarithm
@@ -78,6 +78,16 @@ class Profile(Mapping[str, Tensor]):
     @property
     def flat(self) -> Tensor:
         """``(*batch_shape, n)``, all players end to end, as in ``Solution.x``."""
+        values, own = self._values, self._own
+        if isinstance(values, Parts) and values.whole is not None and len(own) == 1:
+            # A hundred players would else each join a hundred parts.
+            ((name, mine),), whole = own.items(), values.whole
+            if not self._masks and mine.shape == values[name].shape:
+                self._read.update(values)
+                span, batch_shape = values.slices[name], mine.shape[: self._batch_dims]
+                mine = mine.reshape(len(whole), span.stop - span.start)
+                parts = [whole[:, : span.start], mine, whole[:, span.stop :]]
+                return torch.cat(parts, -1).reshape(*batch_shape, whole.shape[1])
         parts = [self[name].unsqueeze(-1).flatten(self._batch_dims) for name in self]
         return torch.cat(parts, dim=-1)
 

@@ -261,7 +261,7 @@ class Problem:
             gradient = self.gradient(point)
         return point, gradient
 
-    def project(self, u: Tensor, step: Tensor) -> Tensor:
+    def project(self, u: Tensor, step: Tensor | None) -> Tensor:
         """Project onto the domains and the multipliers' signs. All are (B, n + m).
 
         ``step`` is as in ``Region.project``.

@@ -9,13 +9,13 @@ from torch import Tensor
 from torchgnep.pytorch import private
 from torchgnep.pytorch.rewrite import Arguments, Function, Options, Rewrite
 from torchgnep.reductions.kinks.composites import COMPOSITES
-from torchgnep.reductions.kinks.operations import ALIASES, KINKS
+from torchgnep.reductions.kinks.operations import ALIASES, KINKS, power
 from torchgnep.reductions.kinks.supports import Kink
 
 # Is given a kink's number and the kink. Returns its result, or None for the true one.
 Visit = Callable[[int, Kink], Tensor | None]
 
-_PLAIN = {name: name for name in (*KINKS, *COMPOSITES)}
+_PLAIN = {name: name for name in (*KINKS, *COMPOSITES, "pow")}
 _PLAIN |= {alias: name for alias, name in ALIASES.items() if name in _PLAIN}
 # All names under which torch reports an operation that has a rule.
 NAMES = _PLAIN | {f"{alias}_": name for alias, name in _PLAIN.items()}
@@ -29,6 +29,9 @@ def intercepting(visit: Visit) -> Rewrite:
 class _Interceptor:
     def __init__(self, visit: Visit) -> None:
         self._visit, self._count = visit, 0
+        self._kink: Kink | None = None
+        # By id: results, their versions, and the kinks that made them.
+        self._made: dict[int, tuple[Tensor, int, Kink]] = {}
 
     def __call__(
         self, called: str, func: Function, args: Arguments, kwargs: Options
@@ -39,9 +42,19 @@ class _Interceptor:
         options.pop("dtype", None)  # The solve has one dtype.
         in_place = options.pop("inplace", False) or called not in _PLAIN
         operands = (args[0].clone(), *args[1:]) if in_place else args
+        self._kink = None
         if (result := self._rewritten(NAMES[called], operands, options)) is None:
-            return func(*args, **kwargs)
-        return args[0].copy_(result) if in_place else result
+            result = func(*args, **kwargs)
+        elif in_place:
+            result = args[0].copy_(result)
+        if self._kink is not None:
+            self._made[id(result)] = result, private.version(result), self._kink
+        self._kink = None
+        return result
+
+    def _maker(self, tensor: Tensor) -> Kink | None:
+        _, version, kink = self._made.get(id(tensor), (None, None, None))
+        return kink if kink and version == private.version(tensor) else None
 
     def _rewritten(
         self, name: str, args: tuple[Any, ...], options: dict[str, Any]
@@ -52,13 +65,17 @@ class _Interceptor:
                     result = COMPOSITES[name](*args, **options)
                 if result is not None or name not in KINKS:
                     return result
-            kink = KINKS[name](*args, **options)
+            if name == "pow":
+                kink = power(self._maker(args[0]) if args else None, *args, **options)
+            else:
+                kink = KINKS[name](*args, **options)
         except TypeError:  # An argument that no rule has, such as out=.
             return None
         if kink is None:
             return None
         self._count += 1
-        return self._visit(self._count, kink)
+        result, self._kink = self._visit(self._count, kink), kink
+        return result
 
 
 def _is_real(operands: tuple[Any, ...]) -> bool:

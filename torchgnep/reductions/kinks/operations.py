@@ -11,7 +11,14 @@ from typing import Any
 
 from torch import Tensor
 
-from torchgnep.reductions.kinks.supports import HINGE, LARGEST, LENGTH, Kink, Support
+from torchgnep.reductions.kinks.supports import (
+    HINGE,
+    LARGEST,
+    LENGTH,
+    Kink,
+    Power,
+    Support,
+)
 
 Axes = int | Sequence[int] | None
 
@@ -93,6 +100,20 @@ def _threshold(input: Tensor, threshold: float, value: float) -> Kink | None:
     return _either(1, input, value) if threshold == value else None
 
 
+def power(inner: Kink | None, input: Tensor, exponent: Tensor | float) -> Kink | None:
+    """Return the power of ``input``, which the kink ``inner`` may have made."""
+    if isinstance(exponent, Tensor) or not 1 < exponent < 2:
+        return None
+    if inner and inner.support is LENGTH:
+        support, u = Power(exponent, -math.inf, False), inner.argument
+        return Kink(support, u, lambda s: support.value(u, s).sum(-1).view_as(input))
+    # Of relu and abs, whose slopes jump by 1 and 2.
+    u = inner.argument if inner and inner.is_flat and inner.bend in (1, 2) else input
+    is_even = inner is not None and u is not input and inner.bend == 2
+    support = Power(exponent, -math.inf if is_even else 0.0, True)
+    return Kink(support, u, partial(support.value, u))
+
+
 KINKS: dict[str, Callable[..., Kink | None]] = {
     "abs": partial(_leaky_relu, negative_slope=-1.0),
     "relu": partial(_leaky_relu, negative_slope=0.0),
@@ -109,6 +130,7 @@ KINKS: dict[str, Callable[..., Kink | None]] = {
 # Other names for the same operations, and for their arguments.
 ALIASES: dict[str, Any] = {
     "absolute": "abs",
+    "__pow__": "pow",
     "__abs__": "abs",
     "_threshold": "threshold",
     "clip": "clamp",

@@ -85,6 +85,7 @@ def _tight(survey: Survey, is_lifted: Pooled, solved: Tensor, tol: float) -> Poo
     tight = {}
     for pool, side in survey.sides.items():
         is_between = is_lifted[pool] & (largest(survey.solved[pool] - side) > _BETWEEN)
+        is_between &= survey.distances[pool] < PROBE
         is_near = survey.distances[pool] <= _ON * tol
         tight[pool] = solved[..., None] & (is_near | is_between)
     if anywhere(tight).any():

@@ -182,11 +182,12 @@ class Lifting:
         return rule
 
     def _gradient(self, pool: Pool, x: Profile) -> Tensor:
-        """Return ``-weight * u``. A place that is not used is drawn to the middle."""
+        """Return ``-weight * gain``. An unused place is drawn to the middle."""
         slots, slopes = self._slots[pool], x[self._names[pool]]
         u = slots.taken(self._arguments(pool, x)).reshape(slopes.shape)
         middle = pool.support.slope(slopes.new_zeros(pool.width))
-        return torch.where(slots.is_used, -slots.weight * u, slopes - middle)
+        gain = slots.weight * pool.support.gain(u, slopes)
+        return torch.where(slots.is_used, -gain, slopes - middle)
 
     def _arguments(self, pool: Pool, x: Profile) -> Tensor:
         """Return the true u of a pool. The pools of one point share their calls."""

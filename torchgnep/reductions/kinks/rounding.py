@@ -5,8 +5,10 @@ rounded off in a way that keeps its slope at the point (Moreau's envelope). A co
 kink then curves up steeply, a concave one down, and the judge's usual test applies.
 """
 
+import torch
 from torch import Tensor
 
+from torchgnep.linalg.batched import length
 from torchgnep.model.game import Game
 from torchgnep.problem.problem import Problem
 from torchgnep.reductions.kinks.interception import unwrapped
@@ -31,6 +33,9 @@ def _rounded(survey: Survey, is_tight: Pooled) -> Game:
         p: s.where(survey.weights[p] > 0, p.support.slope(s.new_zeros(p.width)))
         for p, s in survey.solved.items()
     }
+    for pool, s in slopes.items():  # The width must outweigh a power's cost of slopes.
+        bend = length(pool.support.gain(torch.zeros_like(s), 2 * s)) / length(s)
+        widths[pool] = widths[pool] + bend.nan_to_num_(0, 0)
     data = [by_site(survey.sites, part) for part in (slopes, is_tight, widths)]
 
     def rule(site: Site, kink: Kink) -> Tensor | None:

@@ -125,10 +125,7 @@ def _step(space: Workspace, state: _State, going: Tensor) -> tuple[_State, Tenso
         best, steps=best.steps + going, is_monotone=best.is_monotone & ~bends_down
     )
     if (is_endless := going & (stride > _SINGULAR * size)).any():
-        best = replace(
-            best,
-            ray=torch.where(is_endless, space.conditions.split(change)[1], best.ray),
-        )
+        best = replace(best, ray=torch.where(is_endless, change, best.ray))
     growth = _SINGULAR if space.conditions.is_affine else _MAX_GROWTH
     is_long = going & ~(stride < growth * size)
     if at.matrix is None and is_long.any():  # The path would cost dozens of solves.

@@ -49,18 +49,17 @@ def attempt(
         far: (B, 1), those that may take the path.
         seed: Which of the paths to take; 0 is the central one.
     """
-    best = Best.none(w, space.conditions.problem.m)
+    best = Best.none(w)
     if needs_continuation(space, w):
         near = near | far
         u, best.steps = follow_flow(space, w, u, near)
     if near.any():
         best = full_steps(space, u, best, near, is_damped=False)
     going = far & ~(best.error <= space.tol * (1 if seed else _MAYBE_ROUNDING))
-    if (going & (best.ray != 0)).any():
-        problem, z = space.conditions.problem, space.conditions.point(w)
-        proven = going & proves_infeasible(
-            problem, problem.split(z)[0], best.ray.to(z), space.tol
-        )
+    if (problem := space.conditions.problem).m and (going & (best.ray != 0)).any():
+        x, prices = space.conditions.split(w)[0], space.conditions.split(best.ray)[1]
+        x = x.to(problem.template)
+        proven = going & proves_infeasible(problem, x, prices.to(x), space.tol)
         best, going = replace(best, is_infeasible=proven), going & ~proven
     if going.any() and near.any() and not space.conditions.is_affine:
         going = going & ~_has_come_from_afar(space, w, space.distance(w), best)

@@ -54,6 +54,7 @@ class Polish:
     Attributes:
         steps: (B, 1), the Newton steps so far.
         infeasible: (B, 1), where they have proved that no point is feasible.
+        ray: (B, n + m), a step of the last attempt that had no end, or 0; or None.
     """
 
     def __init__(
@@ -65,6 +66,7 @@ class Polish:
         self._is_possible = not linearizer.conditions.problem.gradient_fault
         self._restarts, self._spent_before = 0, self._spent()
         self._guess: Tensor | None = None
+        self.ray: Tensor | None = None
 
     def _spent(self) -> int:
         work = self._linearizer.conditions.problem.work
@@ -124,7 +126,7 @@ class Polish:
                 space.is_careful, space.trusts_one_step = True, False
             best = attempt(space, w, u, near, far, self._restarts)
             far = far & space.linearizer.affords_path
-            self.steps = self.steps + best.steps
+            self.steps, self.ray = self.steps + best.steps, conditions.point(best.ray)
             self._restarts += bool(far.any())
             is_new, z = best.distance < torch.inf, conditions.point(best.w)
             self.infeasible = self.infeasible | best.is_infeasible

@@ -25,7 +25,7 @@ class Best(PerSample):
         error: The componentwise backward error; 1 unless the distance is small.
         steps: The Newton steps so far.
         is_monotone: False once a step has shown that the game is not.
-        ray: (B, m), how the multipliers changed in a step that had no end; or 0.
+        ray: (B, N), a step that had no end; or 0.
         is_infeasible: Where that has proved that the rows contradict each other.
     """
 
@@ -38,10 +38,11 @@ class Best(PerSample):
     is_infeasible: Tensor
 
     @classmethod
-    def none(cls, w: Tensor, m: int) -> "Best":
+    def none(cls, w: Tensor) -> "Best":
         """Return a record that any finite point beats."""
         one = torch.ones_like(w[:, :1])
-        steps, ray = torch.zeros_like(one, dtype=torch.long), w.new_zeros(len(w), m)
+        steps = torch.zeros_like(one, dtype=torch.long)
+        ray = w.new_zeros(()).expand_as(w)
         return cls(w, torch.inf * one, one, steps, one > 0, ray, one < 0)
 
     def considering(

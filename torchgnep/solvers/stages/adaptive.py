@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgnep.jacobian.linearization import Linearizer
-from torchgnep.judge.infeasibility import proves_infeasible
+from torchgnep.judge.infeasibility import proves_infeasible, proves_unbounded
 from torchgnep.judge.verdict import Verdict, judge
 from torchgnep.model.status import RUNNING, Status
 from torchgnep.problem.measurement import measure
@@ -104,7 +104,7 @@ class AdaptiveSchedule(Schedule):
         self._penalties = Penalties(x, gradient, start, settings.keeps_multipliers)
         self._polish = Polish(linearizer, budget, self._tol, start.is_warm)
         self._watchdog = Watchdog.at(point.z, x)
-        self._is_warm = start.is_warm
+        self._is_warm, self._earlier = start.is_warm, point.z
         self._escapes = torch.zeros_like(self.newton_steps)
         self._interval = self._next_attempt = self._escapes + _ROUND_LENGTH
         # The judge is asked about AMP's own point once its residual is this low.
@@ -326,6 +326,8 @@ class AdaptiveSchedule(Schedule):
         if problem.m and (running & ~infeasible & (is_due | (status != RUNNING))).any():
             growth = multipliers - self._penalties.multipliers
             infeasible = infeasible | proves_infeasible(problem, x, growth, tol)
+        if (running & is_due).any():
+            status.masked_fill_(self._has_no_solution(), Status.DIVERGED)
         status.masked_fill_(infeasible, Status.INFEASIBLE)
         if (failed := running & (status != RUNNING)).any():
             # The best point of any review is returned, and the judge has the last word.
@@ -345,6 +347,16 @@ class AdaptiveSchedule(Schedule):
                 verdict.solved, Status.SOLVED
             )
         return status
+
+    def _has_no_solution(self) -> Tensor:
+        """Tell where AMP's drift or Newton's endless step is a proof of that."""
+        problem, at = self.problem, self._estimate
+        z, proven = at.point.z, torch.zeros_like(self._is_warm)
+        ways, self._earlier = [z - self._earlier, self._polish.ray], z
+        for way in ways if problem.is_affine or problem.trace.is_quadratic else ():
+            if way is not None and way.any():
+                proven |= proves_unbounded(problem, z, way, at.scale.reach)
+        return proven & (at.residuals[:, :1] <= self._tol)
 
     def next_subproblem(self, live: Tensor) -> CompositeVI:
         """Update multipliers and penalties, and restart AMP where they have changed."""
