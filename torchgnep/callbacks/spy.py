@@ -4,8 +4,11 @@ A closure may capture bfloat16 tensors from autocast, tensors of mixed precision
 tensors made in inference mode, which autograd cannot record.
 """
 
+import sys
+from collections.abc import Iterator
 from functools import partial
 from itertools import islice, takewhile
+from types import FrameType
 from typing import Any
 
 import torch
@@ -29,6 +32,7 @@ _READ_VALUES = {"__bool__", "__int__", "__index__", "__float__", "item", "tolist
 # For each normalisation, the option with which it updates its running statistics.
 _UPDATES = {"batch_norm": "training", "instance_norm": "use_input_stats"}
 
+_FSDP = "torch.distributed.fsdp"
 _SHARDED = (
     "A callback uses a DTensor, or a module that is sharded on its own. Ranks call "
     "callbacks unequally often, so their collectives would not match. Shard the module "
@@ -165,6 +169,8 @@ class Spy:
     def _note_call(self, name: str, args: Arguments) -> None:
         if name in _READ_VALUES and any(args[0] is t for t in self.statistics.values()):
             return  # Batch normalisation reads its own counter.
+        if _is_in_sharded_module():
+            raise ValueError(_SHARDED)
         self.operations.add(name)
         self.detaches |= name in _DETACHING or (
             name in _FROM_ENTRIES and any(map(_needs_gradient, args))
@@ -193,10 +199,19 @@ def _is_called_by_batch_norm() -> bool:
     return "torch.nn.modules.batchnorm" in names
 
 
-def _is_in_compiled_function() -> bool:
-    """Tell whether a ``torch.compile``d function lies between a callback and here."""
-    frames = takewhile(
+def _callback_frames() -> Iterator[FrameType]:
+    """Yield the frames that lie between a callback's call and here."""
+    return takewhile(
         lambda frame: frame.f_globals.get("__name__") != "torchgnep.callbacks.calls",
         callers(),
     )
-    return any(frame.f_code.co_name == "compile_wrapper" for frame in frames)
+
+
+def _is_in_compiled_function() -> bool:
+    return any(f.f_code.co_name == "compile_wrapper" for f in _callback_frames())
+
+
+def _is_in_sharded_module() -> bool:
+    return _FSDP in sys.modules and any(
+        f.f_globals.get("__name__", "").startswith(_FSDP) for f in _callback_frames()
+    )

@@ -10,11 +10,13 @@ from torchgnep.linalg.batched import largest
 TOLERANCE = {torch.float64: 1e-8, torch.float32: 1e-5}
 # A larger entry makes no more of the others negligible than one of this size.
 _LARGEST_UNIT = 1e6
+# The kind of device that has no float64.
+NARROW_DEVICE = "mps"
 
 
 def widest(template: Tensor) -> torch.dtype:
     """Return the dtype of Newton's method and the judge: float64 where there is one."""
-    return torch.float32 if template.device.type == "mps" else torch.float64
+    return torch.float32 if template.device.type == NARROW_DEVICE else torch.float64
 
 
 def negligible(v: Tensor) -> Tensor:

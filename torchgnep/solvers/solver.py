@@ -1,5 +1,6 @@
 """What all solver modules share: from a game to a differentiable solution."""
 
+import copy
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
@@ -22,6 +23,7 @@ from torchgnep.model.rebuilding import up_to_date
 from torchgnep.model.solution import Solution
 from torchgnep.model.status import Status, describe_failures, is_answer
 from torchgnep.monitors.base import Monitor, Progress
+from torchgnep.problem.precision import NARROW_DEVICE
 from torchgnep.problem.problem import Problem
 from torchgnep.problem.start import Point
 from torchgnep.pytorch.private import never_compiled
@@ -37,6 +39,9 @@ from torchgnep.transforms.levels import is_transforming
 from torchgnep.transforms.solving import solve_transformed
 
 Monitors = Monitor | Sequence[Monitor] | None
+
+# Elsewhere a dense game is spared the trace that would tell its device.
+_MAY_BE_NARROW = torch.backends.mps.is_built()
 
 
 class Solver(nn.Module, ABC):
@@ -145,6 +150,11 @@ class Solver(nn.Module, ABC):
     ) -> tuple[Solution, str]:
         """Return the solution, and what is to be told of its failures."""
         problem = pose(game, start, self._is_exact)
+        device = _narrow_device(problem) if self._is_exact else None
+        if device:
+            game = copy.copy(game)
+            game.device = torch.device("cpu")
+            problem = pose(game, start)
         with torch.no_grad():
             outcome, pending, conflict = _without_empty_domains(game, problem)
             if problem.batch and (pending is None or pending.any()):
@@ -160,7 +170,21 @@ class Solver(nn.Module, ABC):
             game.batch_shape,
         )
         x, multipliers = differentiated(outcome, self.backward, driver, report)
-        return solution_of(outcome, x, multipliers), complaint
+        solution = solution_of(outcome, x, multipliers)
+        if device:
+            solution = solution._map(lambda tensor: tensor.to(device))
+        return solution, complaint
+
+
+def _narrow_device(problem: Problem) -> torch.device | None:
+    """Return the game's device if the CPU must solve in its place.
+
+    Apple's GPUs lack float64, which the judge needs, and Newton's factorisations.
+    """
+    if not _MAY_BE_NARROW:
+        return None
+    device = problem.template.device
+    return device if device.type == NARROW_DEVICE else None
 
 
 def _without_empty_domains(
