@@ -13,7 +13,7 @@ def summary(results: Sequence[Result]) -> dict[str, str]:
     """Return the figures of one precision, by their labels."""
     defined = [r for r in results if r.finding.defined]
     convex = [r for r in defined if r.finding.feasible and r.recipe.convex]
-    others = [r for r in results if not r.recipe.convex]
+    others = [r for r in defined if not r.recipe.convex]
     infeasible = [r for r in results if not r.finding.feasible]
     errors = [r.gradient_error for r in results if r.gradient_error is not None]
     iterations = [r.iterations for r in results if r.status == "SOLVED"]

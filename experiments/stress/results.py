@@ -48,7 +48,7 @@ class Finding(NamedTuple):
         may_be_saddle: False in a convex game and at a strict local minimum.
         gradient: The loss's derivative, or None if none is well determined.
         gradient_scale: The size against which an error in it is measured.
-        defined: False if the data has a NaN, so that the game must fail.
+        defined: False if the game must fail: its data has a NaN, or it has no answer.
     """
 
     feasible: bool = True

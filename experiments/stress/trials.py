@@ -15,6 +15,7 @@ from experiments.stress.pitfalls.affine import Concave, Offsets
 from experiments.stress.pitfalls.base import Pitfall
 from experiments.stress.pitfalls.closed import Kinks, Missing, Poles, Statistics
 from experiments.stress.pitfalls.recipes import PitfallRecipe
+from experiments.stress.pitfalls.unbounded import Adrift, Steep
 from experiments.stress.planted.games import BATCH, PlantedGames
 from experiments.stress.planted.judge import finite_difference, kkt_error
 from experiments.stress.planted.recipes import Recipe
@@ -28,6 +29,8 @@ _PITFALLS: dict[str, type[Pitfall]] = {
     "poles": Poles,
     "concave": Concave,
     "missing": Missing,
+    "steep": Steep,
+    "adrift": Adrift,
 }
 
 
@@ -132,7 +135,8 @@ class PitfallTrial:
             flaw = "" if error <= model.limits.point else f"off by {error:.0e}"
             is_known = not flaw and np.isfinite(gradients[i])
             finding = Finding(
-                flaw=flaw if is_defined[i] else "the data has a NaN",
+                feasible=bool(model.feasible[i]),
+                flaw=flaw if is_defined[i] else model.lack,
                 may_be_saddle=bool(flaw) and not model.recipe.convex,
                 gradient=float(gradients[i]) if is_known else None,
                 gradient_scale=max(1, float(np.linalg.norm(slope[i]))),

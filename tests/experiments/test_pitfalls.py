@@ -28,7 +28,7 @@ def test_the_judge_accepts_answers_and_rejects_other_points(family, variant, dty
     findings = trial.judge_point(x)
     assert [bool(f.flaw) for f in findings] == np.isnan(x).any(-1).tolist()
     assert any(f.gradient is not None for f in findings)
-    assert not any(f.may_be_saddle for f in findings)
+    assert not any(f.may_be_saddle for f in findings if f.defined)
 
     moved = x.copy()
     moved[:, 0] += 10 * LIMITS[dtype].point * np.maximum(abs(x[:, 0]), 1)
@@ -55,7 +55,11 @@ def test_a_maximum_is_no_answer():
 
 @pytest.mark.parametrize(
     ("family", "variant"),
-    [(f, v) for f, v in VARIANTS if f not in ("offsets", "concave")],
+    [
+        (f, v)
+        for f, v in VARIANTS
+        if f not in ("offsets", "concave", "adrift") and v != "entropy"
+    ],
 )
 def test_the_formulas_minimise_the_stated_costs(family, variant):
     trial = PitfallTrial(first(family, variant=variant))
@@ -74,6 +78,69 @@ def test_the_formulas_minimise_the_stated_costs(family, variant):
         # A cap stops moves upwards.
         for way in (-1,) if variant == "rows" else (-1, 1):
             assert (cost(x + way * move) > cost(x))[is_defined].all()
+
+
+def forces(game, x):
+    """Returns each player's gradient of its own stated cost."""
+    if isinstance(game, tg.QuadraticGame):
+        return (game.M @ x[..., None])[..., 0] + game.q
+    parts = x.clone().requires_grad_().chunk(len(game.players), -1)
+    point = dict(zip(game.players, parts, strict=True))
+    costs = {name: player.cost(point).sum() for name, player in game.players.items()}
+    return torch.cat([torch.autograd.grad(costs[k], point[k])[0] for k in point], -1)
+
+
+@pytest.mark.parametrize(
+    ("family", "variant"),
+    [("steep", "entropy"), *[("adrift", v) for v in PITFALLS["adrift"][0]]],
+)
+def test_the_formulas_balance_the_stated_forces(family, variant):
+    trial = PitfallTrial(first(family, variant=variant))
+    x = torch.from_numpy(trial.model.answer(0.01))
+    force = forces(trial.model.game(trial.t.detach() + 0.01), x)
+    if variant in ("entropy", "rows", "ratio"):  # The price of the sum.
+        force = force - force.mean(-1, keepdim=True)
+    assert force[x.isfinite().all(-1)].abs().max() < 1e-10
+
+
+@pytest.mark.parametrize("variant", PITFALLS["steep"][0])
+def test_the_steep_slopes_match_finite_differences(variant):
+    model = PitfallTrial(first("steep", variant=variant)).model
+    slope = model.slope(model.answer())
+    differences = (model.answer(1e-7) - model.answer(-1e-7)) / 2e-7
+    np.testing.assert_allclose(slope, differences, atol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", LIMITS)
+@pytest.mark.parametrize("variant", ["ahead", "matrix", "cost"])
+def test_no_point_balances_the_forces_of_a_sample_adrift(variant, dtype):
+    trial = PitfallTrial(first("adrift", dtype, variant=variant, size=3))
+    game = trial.model.game(trial.t.detach().double())
+    answer = torch.from_numpy(trial.model.answer())
+    q = forces(game, zero := torch.zeros_like(answer))
+    M = torch.stack([forces(game, zero + e) - q for e in torch.eye(q.shape[1])], -1)
+    left = q - (M @ torch.linalg.pinv(M, rtol=1e-10) @ q[..., None])[..., 0]
+    assert torch.equal(left.norm(dim=-1) > 0.1, answer.isnan().any(-1))
+
+
+@pytest.mark.parametrize(
+    ("variant", "status", "fault"),
+    [
+        ("ahead", "DIVERGED", ""),
+        ("ahead", "SOLVED", "false SOLVED"),
+        ("ahead", "INFEASIBLE", "false INFEASIBLE"),
+        ("ahead", "SADDLE", "false SADDLE"),
+        ("rows", "INFEASIBLE", ""),
+        ("rows", "SOLVED", "false SOLVED"),
+        ("ratio", "SADDLE", ""),
+        ("ratio", "SOLVED", "false SOLVED"),
+    ],
+)
+def test_a_sample_without_an_equilibrium_must_fail(variant, status, fault):
+    trial = PitfallTrial(recipe := first("adrift", variant=variant))
+    findings = trial.judge_point(np.nan_to_num(trial.model.answer(), nan=1e12))
+    lost = [Result(recipe, 0, status, 0, 0, f) for f in findings if not f.defined]
+    assert [result.fault for result in lost] == [fault] * 8
 
 
 @pytest.mark.parametrize(
@@ -105,8 +172,8 @@ def test_an_error_is_a_fault_of_the_whole_batch(monkeypatch):
 
 
 def test_every_fourth_seed_gives_a_batch_that_can_be_replayed():
-    recipes = run.select(1, 6, ["group=pitfalls"])
-    assert [recipe.seed for recipe in recipes] == [4, 8, 12, 16, 20, 24]
+    recipes = run.select(1, 8, ["group=pitfalls"])
+    assert [recipe.seed for recipe in recipes] == [4, 8, 12, 16, 20, 24, 28, 32]
     assert {recipe.family for recipe in recipes} == set(PITFALLS)
     for recipe in recipes:
         assert run.select(recipe.seed, 1, [f"family={recipe.family}"]) == [recipe]

@@ -12,6 +12,8 @@ from experiments.stress.extreme.curves import Array
 from experiments.stress.pitfalls.recipes import PitfallRecipe
 from experiments.stress.results import LIMITS
 
+Constraint = tg.LinearInequality | tg.Inequality | tg.Equality
+
 # The imaginary step: f(x + ih).imag / h is f'(x) with no cancellation.
 _H = 1e-40
 # A relative change of dx/dt by this much, within the tolerance, is a kink.
@@ -27,11 +29,16 @@ class Pitfall(ABC):
     Attributes:
         recipe: The traits.
         start: (B, n), or None for the solver's own.
+        feasible: (B,), whether any point meets the constraints.
+        lack: Why the samples whose ``answer`` is NaN must fail.
     """
+
+    lack = "the data has a NaN"
 
     def __init__(self, recipe: PitfallRecipe) -> None:
         self.recipe, self.limits = recipe, LIMITS[recipe.dtype]
         self.start: Array = None
+        self.feasible: Array = np.ones(recipe.batch, bool)
         self._rng = np.random.default_rng([recipe.seed, 5])
         self._shape = recipe.batch, recipe.size
         self._draw()
@@ -46,7 +53,7 @@ class Pitfall(ABC):
 
     @abstractmethod
     def answer(self, t: complex = 0) -> Array:
-        """Return an equilibrium, (B, n). It is NaN where the data is."""
+        """Return an equilibrium, (B, n). It is NaN where there is none."""
 
     def errors(self, x: Array) -> Array:
         """Return how far ``x`` is from an equilibrium, in relative terms, (B,)."""
@@ -79,7 +86,7 @@ class Pitfall(ABC):
         self,
         cost: Callable[[Tensor], Tensor],
         domain: tg.Domain | None = None,
-        constraints: Mapping[str, tg.LinearInequality] | None = None,
+        constraints: Mapping[str, Constraint] | None = None,
         axes: int = 1,
     ) -> tg.Game:
         """Return the game of one player, whose variable has so many ``axes``."""

@@ -20,6 +20,8 @@ PITFALLS: dict[str, tuple[tuple[str, ...], tuple[int, ...]]] = {
     "poles": (("logdet", "cholesky", "orthant", "interval"), (2, 3, 4)),
     "concave": (("centered", "shifted"), (1, 2, 4)),
     "missing": (("cross-entropy", "distribution", "factor"), (2, 5, BATCH)),
+    "steep": (("entropy", "abs", "relu", "norm", "halved", "fee"), (3, 8, 40)),
+    "adrift": (("ahead", "matrix", "cost", "rows", "ratio"), (2, 3, 8)),
 }
 # Samples that have ended are dropped only from a batch with thousands of entries.
 _LARGE_BATCH = 100
@@ -72,7 +74,7 @@ class PitfallRecipe:
     @property
     def convex(self) -> bool:
         """Whether every player's problem is convex."""
-        return self.family != "concave"
+        return self.family != "concave" and self.variant != "ratio"
 
     def traits(self) -> list[str]:
         """Return the traits by which results are grouped, each as ``name=value``."""
