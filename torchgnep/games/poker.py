@@ -77,7 +77,8 @@ def kuhn_poker(*, ante: Data = 1.0, bet: Data = 1.0, deal: Data | None = None) -
         flows = Tree(name, sets).flows(chance)[1:].T
 
         def excess(x: Profile) -> Tensor:
-            return (flows[0] + x[name].flatten(-2) @ flows[1:]).unflatten(-1, (-1, 2))
+            own = flows[0] + x[name].flatten(-2) @ flows[1:]
+            return own.reshape(*data.batch_shape, cards, 2)
 
         return Equality(excess, binds=name)
 

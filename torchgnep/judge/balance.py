@@ -55,7 +55,7 @@ def first_order(terms: Terms, tol: float, wanted: Tensor) -> Balance:
     eps = torch.finfo(problem.template.dtype).eps
     own = pulls = dust = torch.zeros_like(x)
     rows = row_dust = torch.zeros_like(multipliers)
-    spread = terms.spread_in_simplices()
+    spread, blur = terms.spread_in_simplices(), problem.blur_of_powers(x)
     for probe in range(2 if problem.is_affine else _PROBES):
         own, rows = map(torch.maximum, (own, rows), terms.of_variables(x, probe))
         if problem.m:
@@ -75,6 +75,8 @@ def first_order(terms: Terms, tol: float, wanted: Tensor) -> Balance:
         if spread is not None:  # What a simplex absorbs may only add rounding error.
             relevant = _MAX_OFFSET * tol * spread + _ROUNDING * eps * (size + pulls)
             allowed = torch.minimum(allowed, relevant + dust)
+        if blur is not None:
+            allowed += terms.of_variables(blur[0], probe)[0] * blur[1]
         balance = _weigh(terms, allowed, tol * rows + row_dust, tol)
         if not (wanted & (balance.residuals > tol)).any():
             return balance

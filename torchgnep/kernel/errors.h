@@ -23,8 +23,7 @@ inline void note(double& worst, double left, double terms) {
 
 // Below this share of their terms, the constants are what an error is weighed against,
 // as in judge/rays.py.
-template <class T>
-constexpr double kFaint = sizeof(T) == sizeof(double) ? 1e-5 : 1e-2;
+constexpr double kFaint = 1e-2;
 
 // Writes the errors of feasibility, optimality and complementarity of each sample.
 template <class T>
@@ -77,9 +76,9 @@ void run(const ErrorCall& call, Batch& batch) {
       if (!(lower <= x[i] && x[i] <= upper && pulls[i] < kInfinity))
         feasibility = kInfinity;
     }
-    if (constant < kFaint<T>) {
+    if (constant < kFaint) {
       const double error = larger<double>(optimality, std::numeric_limits<T>::epsilon());
-      optimality = smaller(error * kFaint<T> / constant, larger(error, 1.0));
+      optimality = smaller(error * kFaint / constant, larger(error, 1.0));
     }
     T* errors = call.errors.of<T>(sample);
     errors[0] = feasibility, errors[1] = optimality, errors[2] = complementarity;

@@ -13,6 +13,7 @@ from torchgnep.callbacks.audits import audit_hiding
 from torchgnep.callbacks.calls import Callbacks
 from torchgnep.callbacks.points import noise
 from torchgnep.callbacks.trace import Trace, has_callbacks, trace
+from torchgnep.linalg.batched import largest
 from torchgnep.model.game import Game, QuadraticGame
 from torchgnep.model.layout import Layout
 from torchgnep.problem.dense_form import DenseForm
@@ -199,6 +200,23 @@ class Problem:
             return ""
         other = self.region.project(x + x.abs().clamp(min=1) * self.noise(1))
         return audit_hiding(self.callbacks, slope, x, other)
+
+    def blur_of_powers(self, x: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Return the rounding of the players' ``x``, and the slopes of lifted powers.
+
+        Where a power's argument is 0, all terms of its slope's equation vanish. That
+        equation is then met if this rounding could upset it as much. Both are (B, n).
+        """
+        if not self.slope_players:
+            return None
+        region = self.region
+        is_slope = region.mask(list(self.slope_players))
+        is_power = is_slope & ~region.mask(region.coupled) & region.upper.isinf()
+        if not is_power.any():
+            return None
+        size = largest(x * ~is_slope)
+        eps = 4 * torch.finfo(self.template.dtype).eps
+        return eps * size.masked_fill(size == 0, 1) * ~is_slope, is_power
 
     def plain_point(self) -> Tensor:
         """Return an x in the domains at which the callbacks were seen to be defined."""

@@ -5,8 +5,9 @@ is put back when the last thread that needs it is done.
 """
 
 import threading
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -77,6 +78,9 @@ def _full_precision(
 
 
 _backends: Any = torch.backends
+# Torch 2.9 warns of the first reading, which would else come in a user's solve.
+with warnings.catch_warnings(action="ignore"), suppress(RuntimeError):
+    torch.get_float32_matmul_precision()
 _FULL_PRECISION = _full_precision(
     torch.get_float32_matmul_precision,
     torch.set_float32_matmul_precision,

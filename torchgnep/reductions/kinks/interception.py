@@ -1,6 +1,7 @@
 """Meets the kinks of a callback as it runs, in the order of their calls."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from torchgnep.pytorch import private
 from torchgnep.pytorch.rewrite import Arguments, Function, Options, Rewrite
 from torchgnep.reductions.kinks.composites import COMPOSITES
 from torchgnep.reductions.kinks.operations import ALIASES, KINKS, power
-from torchgnep.reductions.kinks.supports import Kink
+from torchgnep.reductions.kinks.supports import HINGE, Kink
 
 # Is given a kink's number and the kink. Returns its result, or None for the true one.
 Visit = Callable[[int, Kink], Tensor | None]
@@ -19,6 +20,8 @@ _PLAIN = {name: name for name in (*KINKS, *COMPOSITES, "pow")}
 _PLAIN |= {alias: name for alias, name in ALIASES.items() if name in _PLAIN}
 # All names under which torch reports an operation that has a rule.
 NAMES = _PLAIN | {f"{alias}_": name for alias, name in _PLAIN.items()}
+# Products and quotients, and how many of their operands they are linear in.
+_SCALINGS = {"mul": 2, "__rmul__": 2, "div": 1, "true_divide": 1}
 
 
 def intercepting(visit: Visit) -> Rewrite:
@@ -36,6 +39,8 @@ class _Interceptor:
     def __call__(
         self, called: str, func: Function, args: Arguments, kwargs: Options
     ) -> Any:
+        if called in _SCALINGS and self._made and not kwargs:
+            return self._scaled(called, func, args)
         if called not in NAMES or not _is_real((*args, *kwargs.values())):
             return func(*args, **kwargs)
         options = {ALIASES.get(k, k): v for k, v in kwargs.items() if v is not None}
@@ -50,6 +55,16 @@ class _Interceptor:
         if self._kink is not None:
             self._made[id(result)] = result, private.version(result), self._kink
         self._kink = None
+        return result
+
+    def _scaled(self, name: str, func: Function, args: Arguments) -> Any:
+        """Note that ``c * abs(u)`` is ``abs(c * u)``, in case a power of it follows."""
+        result = func(*args)
+        for place in range(_SCALINGS[name]) if isinstance(result, Tensor) else ():
+            if (kink := self._maker(args[place])) and kink.support is HINGE:
+                operands = [*args[:place], kink.argument, *args[place + 1 :]]
+                kink = replace(kink, argument=func(*operands))
+                self._made[id(result)] = result, private.version(result), kink
         return result
 
     def _maker(self, tensor: Tensor) -> Kink | None:

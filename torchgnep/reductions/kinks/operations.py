@@ -102,6 +102,8 @@ def _threshold(input: Tensor, threshold: float, value: float) -> Kink | None:
 
 def power(inner: Kink | None, input: Tensor, exponent: Tensor | float) -> Kink | None:
     """Return the power of ``input``, which the kink ``inner`` may have made."""
+    if isinstance(exponent, Tensor) and not (exponent.dim() or exponent.requires_grad):
+        exponent = float(exponent)
     if isinstance(exponent, Tensor) or not 1 < exponent < 2:
         return None
     if inner and inner.support is LENGTH:

@@ -92,6 +92,9 @@ def _backward_error(space: Workspace, at: Linearization) -> Tensor:
     # As for the judge, what is zero but for rounding does not count.
     parts = [v.abs() * (v.abs() <= negligible(v)) for v in (w[:, :n], w[:, n:])]
     is_dust = force.abs() <= at.term_sizes(torch.cat(parts, -1))
+    if blur := conditions.problem.blur_of_powers(w[:, :n]):
+        upset = at.term_sizes(conditions.padded(blur[0]))[:, :n]
+        is_dust[:, :n] |= blur[1] & (force[:, :n].abs() <= upset)
     if conditions.size > n:
         is_dust[:, n:] |= sizes[:, n:] <= at.term_sizes(near)[:, n:]
     return largest(shares.masked_fill_(is_dust, 0))
