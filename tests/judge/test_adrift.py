@@ -9,11 +9,6 @@ from tests.small_games import close
 
 FAR = {torch.float32: 1e7, torch.float64: 1e13}
 FORMS = ["matrices", "callbacks"]
-STATEMENTS = [
-    ("matrices", torch.float32),
-    ("matrices", torch.float64),
-    ("callbacks", torch.float64),
-]
 RACE = [[1, -1], [-1, 1]]
 # Each has an M and a q for which M x + q is never 0.
 HOPELESS = {
@@ -48,7 +43,8 @@ def attempt(game, start=None, steps=300):
     return tg.AMPAL(max_iterations=steps, on_failure="ignore")(game, start)
 
 
-@pytest.mark.parametrize(("form", "dtype"), STATEMENTS)
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("name", HOPELESS)
 def test_a_quadratic_game_without_a_solution_diverges(name, form, dtype):
     solution = attempt(affine(form, *HOPELESS[name], dtype), steps=1000)
@@ -63,7 +59,8 @@ def test_a_race_is_not_solved_by_starting_far_out(form, dtype):
     assert not attempt(affine(form, RACE, [-1, -1], dtype), start, 60).converged
 
 
-@pytest.mark.parametrize(("form", "dtype"), STATEMENTS)
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("dtype", DTYPES)
 def test_only_the_samples_without_a_solution_diverge(form, dtype):
     q = torch.tensor([[-1, 1], [-1, -1], [3, -3], [2, 0]], dtype=dtype)
     solution = attempt(affine(form, RACE, q, dtype))

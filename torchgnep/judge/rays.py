@@ -13,14 +13,17 @@ from torchgnep.judge.balance import Balance
 from torchgnep.judge.terms import Terms
 from torchgnep.linalg.batched import largest
 
-# A change of up to so many tolerances is not seen.
+# A force's change of up to so many tolerances is not seen. Rows often have small right
+# sides by design, so for them it is one over this.
 _UNSEEN = 10.0
 # Variables that show a doubling are left out, so many times over.
 _PRUNINGS = 3
 # An equation counts if those that remain make up this share of its terms.
-_DOMINANT = 1e-2
-# The tolerances that may be left of the constants, and the share that rounding hides.
-_LEFT, _HIDDEN = 100.0, 0.3
+_DOMINANT = 0.1
+# Products with signs may understate the terms, so the largest of so many counts.
+_PROBES = 4
+# The shares of the constants that may be left, and that rounding may hide.
+_LEFT, _HIDDEN = 1e-4, 0.3
 
 
 def is_adrift(terms: Terms, balance: Balance, wanted: Tensor, tol: float) -> Tensor:
@@ -39,11 +42,13 @@ def is_adrift(terms: Terms, balance: Balance, wanted: Tensor, tol: float) -> Ten
         return (v / allowed).abs_().nan_to_num_(0, 0).mul_(is_active)
 
     for _ in range(_PRUNINGS):
-        is_seen = weighed(terms.response(ray)) > _UNSEEN
+        of_forces, of_rows = problem.split(weighed(terms.response(ray)))
+        is_seen = problem.join(of_forces > _UNSEEN, of_rows > 1 / _UNSEEN)
         if not (ray := ray * ~is_seen[:, : problem.n]).any():
             return torch.zeros_like(wanted)
     wanted = wanted & ~is_seen.any(-1, keepdim=True)
-    sizes = problem.join(*terms.of_variables(ray.abs(), 2))
+    probes = [problem.join(*terms.of_variables(ray.abs(), k)) for k in range(_PROBES)]
+    sizes = torch.stack(probes).amax(0)
     is_active = is_active & wanted & (tol * weighed(sizes) > _DOMINANT)
     if not is_active.any():
         return torch.zeros_like(wanted)
@@ -54,9 +59,7 @@ def is_adrift(terms: Terms, balance: Balance, wanted: Tensor, tol: float) -> Ten
     rows = problem.rows.unpaid(terms.rows, terms.multipliers).clamp(problem.rows.floor)
     left = largest(weighed(problem.join(balance.force, rows)))
     rounding = torch.finfo(home.dtype).eps / tol
-    is_left = left > _LEFT * tol * constants + 4 * rounding
-    # A start that lies as far out is the user's own choice.
-    has_drifted = largest(ray) > _UNSEEN * largest(problem.start.x * (ray != 0))
-    is_hidden = has_drifted & (rounding > _HIDDEN * constants)
+    is_left = left > _LEFT * constants + 4 * rounding
+    is_hidden = rounding > _HIDDEN * constants
     is_real = constants > 4 * torch.finfo(torch.float64).eps / tol
     return (is_left | is_hidden) & is_real

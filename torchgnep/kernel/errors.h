@@ -23,7 +23,7 @@ inline void note(double& worst, double left, double terms) {
 
 // Below this share of their terms, the constants are what an error is weighed against,
 // as in judge/rays.py.
-constexpr double kFaint = 1e-2;
+constexpr double kFaint = 1e-3;
 
 // Writes the errors of feasibility, optimality and complementarity of each sample.
 template <class T>
