@@ -9,7 +9,6 @@ With a = (3, 4):
     c > 3   (1, 2)                    0      (0, 0)      (1, -1/2)    (0, 1/2)
 """
 
-import numpy as np
 import torch
 from torch.autograd.functional import jacobian
 
@@ -62,7 +61,7 @@ def cap(c, **options):
 def game_g(a=None, c=2.0, **options):
     """G from costs and a constraint function."""
     a = double([3, 4]) if a is None else a
-    batch_shape = np.broadcast_shapes(a.shape[:-1], getattr(c, "shape", ()))
+    batch_shape = torch.broadcast_shapes(a.shape[:-1], getattr(c, "shape", ()))
     return tg.Game(players_of_g(a, **options), {"cap": cap(c)}, batch_shape=batch_shape)
 
 

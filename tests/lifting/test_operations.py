@@ -105,6 +105,8 @@ def rewritten(function, v, kinks):
 
 @pytest.mark.parametrize("name", CONVEX | CONCAVE | MIXED)
 def test_a_rule_agrees_with_torch(name):
+    if name == "aminmax" and torch.__version__ < "2.11":
+        pytest.skip("an old torch has no derivative of aminmax")
     function, kinks = (CONVEX | CONCAVE | MIXED)[name], []
     for seed in range(4):
         generator = torch.Generator().manual_seed(seed)

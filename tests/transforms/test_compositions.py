@@ -241,7 +241,9 @@ class Model(nn.Module):
     ],
     ids=["export", "strict export", "trace", "linearize", "functionalize"],
 )
-def test_tracers_are_refused(record):
+def test_tracers_are_refused(record, request):
+    if "strict" in request.node.name and torch.__version__ < "2.10":
+        pytest.skip("an old torch.export gives up before it reaches the solve")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         with pytest.raises(RuntimeError, match="parts of the model around the solver"):

@@ -16,6 +16,7 @@ SOLVER = tg.AMPAL(on_failure="raise", tol=1e-11)
 # All sizes are 3, as is the number of samples, so that a misplaced axis would fit.
 TARGETS = double([[0.9, 0.4, -0.3], [0.1, 1.3, 0.7], [1.5, 0.2, 1.1]])
 M = double([[2, 1, 0], [-1, 2, 0.5], [0, -0.5, 1]])
+LISTED_M = M.tolist()
 LINE = nn.Linear(3, 1).double()
 
 
@@ -142,7 +143,7 @@ GAMES = {
     "absent": with_absent,
     "absent, logit": lambda t: with_absent(t, tg.LogitSimplex(t, allowed=t < t.max())),
     "forbidden": lambda t: tg.QuadraticGame(
-        M.tolist(), -t, [3], tg.Simplex(allowed=t > t.min())
+        LISTED_M, -t, [3], tg.Simplex(allowed=t > t.min())
     ),
     "soft": lambda t: limited(t, soft=t / 3),
     "soft matrix": lambda t: quadratic(row=tg.LinearInequality(M, 0, soft=t / 9)),

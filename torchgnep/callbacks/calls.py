@@ -33,7 +33,8 @@ class Needs:
         math_attention: They use attention, whose fused kernels have none either.
         late_hooks: They use ``torch.func``, which refuses saved-tensor hooks.
         copies: They change their variables in place.
-        finite_points: Some sample gives NaN, which its later points will hold too.
+        finite_points: Some sample gives NaN, which its later points will hold too; or
+            they take a log-determinant, which is infinite on a cone's edge.
     """
 
     rewrite: Rewrite | None = None

@@ -280,7 +280,10 @@ class _Trial:
             self._copies,
             is_exact
             and bool(self.results)
-            and bool(joined(self.results).isnan().any()),
+            and (
+                any("logdet" in name for name in spy.operations)
+                or bool(joined(self.results).isnan().any())
+            ),
         )
         return None if needs == Needs() else needs
 

@@ -58,6 +58,9 @@ def call_where_defined(
             raise
         skipped = skipped.index_fill(0, culprits((~skipped).nonzero()[:, 0]), True)
         result = without(skipped)
+    # The slope of a log-determinant raises where its value is infinite.
+    if (is_infinite := result.reshape(len(skipped), -1).isposinf().any(1)).any():
+        result = without(skipped := skipped | is_infinite)
     # As a factor, so that the slopes are NaN too.
     poison = result.new_ones(len(skipped)).masked_fill_(skipped, math.nan)
     return result * along(poison.view(batch_shape), result)

@@ -14,7 +14,7 @@ from torchgnep.pytorch.wrappers import all_samples
 Allowed = Mapping[Any, Data | None] | Sequence[Data | None] | None
 
 # A payoff beyond this is no number, but the usual way to mask an action.
-_MASKING = 1e19
+MASKING = 1e19
 
 
 class Strategies:
@@ -38,7 +38,7 @@ class Strategies:
 
         The last axes of ``payoffs`` are the actions of the players ``names``.
         """
-        is_mask, count = payoffs.abs() >= _MASKING, len(names)
+        is_mask, count = payoffs.abs() >= MASKING, len(names)
         if not all_samples(is_mask).any():
             return
         for axis, name in enumerate(names, -count):

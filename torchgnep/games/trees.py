@@ -1,5 +1,6 @@
 """Game trees of two players, in sequence form (von Stengel, 1996)."""
 
+from collections import Counter
 from collections.abc import Sequence
 from numbers import Integral
 
@@ -8,14 +9,20 @@ from torch import Tensor
 
 from torchgnep.games._data import GameData, positive, real
 from torchgnep.games._pickling import picklable
+from torchgnep.games._strategies import MASKING
 from torchgnep.model.constraints import LinearEquality
 from torchgnep.model.data import Data
 from torchgnep.model.domains import Box
 from torchgnep.model.game import Game
 from torchgnep.model.players import Player
 from torchgnep.model.profile import Profile
+from torchgnep.pytorch.wrappers import all_samples
 
 InformationSets = Sequence[tuple[int, int]]
+
+# The entropy is that of the plan plus this share of an even one. Without it, slopes
+# have no bound, and probabilities would have to be found down to 1e-300.
+_TREMBLE, _TREMBLE_IN_FLOAT64 = 1e-6, 1e-9
 
 
 @picklable
@@ -46,7 +53,8 @@ def sequence_form(
         temperature: ``(*batch,)``, positive. It adds the dilated entropy,
             ``sum(x * log(x / x[parent]))``, times this to each cost. That selects the
             logit equilibrium of the game in which a player picks a whole plan at once
-            (Ling, Fang and Kolter, 2018).
+            (Ling, Fang and Kolter, 2018). Probabilities are right to about 1e-9, or
+            1e-6 in float32, and smaller ones may be 0.
     """
     trees = {"first": Tree("first", first), "second": Tree("second", second)}
     axes = {f"sequences of {name}": tree.size for name, tree in trees.items()}
@@ -58,15 +66,23 @@ def sequence_form(
     )
     own = data["payoffs"]
     other = -own if column_payoffs is None else data["column_payoffs"]
+    if any(all_samples(gains.abs() >= MASKING).any() for gains in (own, other)):
+        raise ValueError(
+            f"A payoff lies beyond {MASKING:.0e}, as a mask's does. Leave a forbidden "
+            "action out of its information set instead."
+        )
 
     def player(name: str, rival: str, gains: Tensor) -> Player:
         weights = trees[name].entropy_weights(own)
+        share = _TREMBLE_IN_FLOAT64 if own.dtype is torch.float64 else _TREMBLE
+        tremble = share * trees[name].even_plan(own)
 
         def cost(x: Profile) -> Tensor:
             loss = -expected_gain(x[name], gains, x[rival])
             if "temperature" not in data:
                 return loss
-            entropy = (weights * torch.xlogy(x[name], x[name])).sum(-1)
+            plan = x[name] + tremble
+            entropy = (weights * plan * plan.log()).sum(-1)
             return loss + data["temperature"] * entropy
 
         return Player(trees[name].size, cost, Box(0))
@@ -106,6 +122,7 @@ class Tree:
         reached = [0]
         for sequence in reached:
             reached += below.pop(sequence, [])
+        self._order = reached
         for parent, (sequence, *_) in below.items():
             raise ValueError(
                 f"Information set {self._set_of[sequence - 1]} of {name} has the "
@@ -126,6 +143,14 @@ class Tree:
         A = self.flows(like)
         b = torch.eye(1, len(A), dtype=A.dtype, device=A.device)[0]
         return LinearEquality(A, b, over=self._name, binds=self._name)
+
+    def even_plan(self, like: Tensor) -> Tensor:
+        """Return the plan that picks among the actions of each set alike."""
+        plan, counts = [1.0] * self.size, Counter(self._set_of)
+        for sequence in self._order[1:]:
+            own = self._set_of[sequence - 1]
+            plan[sequence] = plan[self._parents[own]] / counts[own]
+        return like.new_tensor(plan)
 
     def entropy_weights(self, like: Tensor) -> Tensor:
         """Return w, with which the dilated entropy of a plan is ``w @ (x log x)``."""

@@ -65,6 +65,11 @@ def likely_causes(
             "the game is not monotone, so the players may chase each other. Pass "
             "another start, or add a strongly convex cost or a temperature",
         ),
+        (
+            ran_out & problem.has_network,
+            "the iterations ran out. Raise max_iterations, or pass a start, or take "
+            "AMPAL.fixed(steps) if an approximate answer will do",
+        ),
         (ran_out, "the iterations ran out. Raise max_iterations, or pass a start"),
         (
             ~ran_out,

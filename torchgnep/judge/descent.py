@@ -24,6 +24,8 @@ from torchgnep.problem.scale import working_length
 _REACH = 100.0
 # Away from a pole, the force fades by more than this factor over that length.
 _FADES = 10.0
+# A force is still large if it is no more than this many times below a usual one.
+_STILL = 100.0
 # A move off a ridge drops the entries that are pushed back, so many times over.
 _PRUNINGS = 3
 # A tail is looked for where the rows' terms are this many times their right sides.
@@ -133,7 +135,10 @@ class _Search:
             way = (-left / owners.spread(owners.maxima(left.abs()))).nan_to_num_(
                 0, 0, 0
             )
-            yield self._off_a_pole(length * way)
+            move, cost, force = self._at(length * way)
+            near, far = (owners.sums(f * move) for f in (point.left, force))
+            yield self._if_lower(move, cost, (far < 0) & (_FADES * far > near))
+            yield from self._homeward(left, cost)
         # Alone, a variable on which a row pulls could not move.
         for sign in (1, -1) if problem.trace.kinks else ():
             way = sign * problem.noise(0) * (movable & (point.pull == 0))
@@ -147,10 +152,22 @@ class _Search:
         cost, force = own_costs(self._problem, point.x.to(template), y.to(template))
         return y - point.x, cost.to(move), force + point.pull
 
-    def _off_a_pole(self, move: Tensor) -> Tensor:
-        move, cost, force = self._at(move)
-        near, far = (self._owners.sums(f * move) for f in (self._point.left, force))
-        return self._if_lower(move, cost, (far < 0) & (_FADES * far > near))
+    def _homeward(self, left: Tensor, cost: Tensor) -> Iterator[Tensor]:
+        """Move owners inward whose force is still as large as at an ordinary point.
+
+        The terms of a matrix function are huge wherever the matrix is ill-conditioned,
+        in directions that have nothing to do with that force.
+        """
+        point, problem, owners = self._point, self._problem, self._owners
+        noise = torch.finfo(problem.template.dtype).eps ** 0.5 * cost.abs()
+        if not (suspect := owners.sums((left * point.x).abs_()) > noise).any():
+            return
+        plain = problem.plain_point()
+        usual = owners.maxima(own_costs(problem, point.x.to(plain), plain)[1].abs())
+        suspect &= _STILL * owners.maxima(left.abs()) > usual
+        for way in (-point.x, plain - point.x) if suspect.any() else ():
+            move, cost, _ = self._at(way * owners.spread(suspect) / _STILL**0.5)
+            yield self._if_lower(move, cost, suspect)
 
     def _off_a_ridge(self, move: Tensor) -> Tensor:
         point, owners, problem = self._point, self._owners, self._problem

@@ -78,15 +78,23 @@ def proves_unbounded(
     (lower, upper), (least, most) = problem.region.bounds(), problem.rows.bounds()
     lower, upper = join_data([lower, least], 1), join_data([upper, most], 1)
     is_open = torch.where(direction > 0, upper, lower).isinf()
-    is_open[:, : problem.n] &= ~problem.region.mask(problem.region.coupled)
-    d = direction * is_open
+    is_in_set = problem.join(
+        problem.region.mask(problem.region.coupled), problem.rows.floor > 0
+    )
+    d = direction * (is_open & ~is_in_set)
+    d = (d / largest(d)).nan_to_num_(0)
+    d.masked_fill_(d.abs() < TOLERANCE[d.dtype] ** 0.75, 0)
     with torch.enable_grad():
         point = z.detach().requires_grad_()
-        push = -dot((d / largest(d)).nan_to_num(0), problem.operator(point))
-    slope = GraphJacobian(push, point).transposed(torch.ones_like(push))
-    push, size = push.detach(), torch.maximum(largest(z), reach)
+        graph = GraphJacobian(value := problem.operator(point), point)
+    push, slope = -dot(d, value.detach()), -graph.transposed(d)
+    # A faint slope that nothing cancels is real, and ends the ray however far out.
+    terms = [graph.transposed(d * problem.noise(k, d.shape[1])).abs_() for k in (0, 1)]
+    is_real = slope.abs() > _KEPT * torch.maximum(*terms)
+    ends = is_real & ~is_in_set & torch.where(slope > 0, lower, upper).isinf()
+    size = torch.maximum(largest(z), reach)
     lowest = _least(lambda v: problem.project(v, None), z, push, slope, size)
-    return (push > 0) & (lowest > _KEPT * push)
+    return (push > 0) & (lowest > _KEPT * push) & ~ends.any(-1, keepdim=True)
 
 
 def _least(

@@ -12,9 +12,10 @@ from torch import Tensor
 from torchgnep.judge.balance import Balance
 from torchgnep.judge.terms import Terms
 from torchgnep.linalg.batched import largest
+from torchgnep.problem.precision import TOLERANCE
 
-# A force's change of up to so many tolerances is not seen. Rows often have small right
-# sides by design, so for them it is one over this.
+# A force's change of up to so many default tolerances is not seen. Rows often have
+# small right sides by design, so for them it is one over this.
 _UNSEEN = 10.0
 # Variables that show a doubling are left out, so many times over.
 _PRUNINGS = 3
@@ -41,8 +42,9 @@ def is_adrift(terms: Terms, balance: Balance, wanted: Tensor, tol: float) -> Ten
         """Return the size of each active entry, in tolerances."""
         return (v / allowed).abs_().nan_to_num_(0, 0).mul_(is_active)
 
+    looser = max(tol / TOLERANCE[problem.template.dtype], 1)
     for _ in range(_PRUNINGS):
-        of_forces, of_rows = problem.split(weighed(terms.response(ray)))
+        of_forces, of_rows = problem.split(looser * weighed(terms.response(ray)))
         is_seen = problem.join(of_forces > _UNSEEN, of_rows > 1 / _UNSEEN)
         if not (ray := ray * ~is_seen[:, : problem.n]).any():
             return torch.zeros_like(wanted)

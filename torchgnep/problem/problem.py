@@ -13,7 +13,7 @@ from torchgnep.callbacks.audits import audit_hiding
 from torchgnep.callbacks.calls import Callbacks
 from torchgnep.callbacks.points import noise
 from torchgnep.callbacks.trace import Trace, has_callbacks, trace
-from torchgnep.linalg.batched import largest
+from torchgnep.linalg.batched import dot, largest
 from torchgnep.model.game import Game, QuadraticGame
 from torchgnep.model.layout import Layout
 from torchgnep.problem.dense_form import DenseForm
@@ -26,6 +26,8 @@ from torchgnep.pytorch.private import version
 
 # Up to so many variables, a dense Jacobian is the fastest, whatever the callbacks.
 MOST_VARIABLES = 96
+# A start in a cone is divided by 4 at most so often.
+_SHRINKINGS = 16
 _LAYERS = frozenset({"linear", "conv1d", "conv2d", "conv3d", "lstm", "gru"})
 
 _View = TypeVar("_View")
@@ -180,9 +182,14 @@ class Problem:
         return self.fault_at(self.plain_point()) if self.trace.may_hide else ""
 
     @property
+    def has_network(self) -> bool:
+        """Whether a callback runs the layers of a network."""
+        return not _LAYERS.isdisjoint(self.trace.operations)
+
+    @property
     def has_large_network(self) -> bool:
         """Whether a dense Jacobian would take many passes through a network."""
-        return self.n > MOST_VARIABLES and not _LAYERS.isdisjoint(self.trace.operations)
+        return self.n > MOST_VARIABLES and self.has_network
 
     @property
     def has_learned_data(self) -> bool:
@@ -264,6 +271,8 @@ class Problem:
         gradient = self.gradient(point)
         if self.is_affine:
             return point, gradient
+        if self.given is None and self.region.cones and self.trace.may_have_poles:
+            point, gradient = self._towards_apex(point, gradient)
         origin = point
         for nudge in (0.1, 1e-3, -0.1, 1.0, -1.0, 10.0):
             values, pull = self.rows.linearize(point)
@@ -278,6 +287,22 @@ class Problem:
             point = torch.where(undefined, torch.lerp(origin, moved, 0.9), point)
             gradient = self.gradient(point)
         return point, gradient
+
+    def _towards_apex(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """Shrink the cones' centers until a barrier, if there is one, pushes outward.
+
+        From further out, steps would land on the edge, where its force is infinite.
+        """
+        is_cone, trial = self.region.mask(self.region.cones), x
+        going = dot(gradient, x * is_cone) > 0
+        for _ in range(_SHRINKINGS):
+            if not going.any():
+                break
+            trial = trial.where(~is_cone, trial / 4)
+            found = going & (dot(there := self.gradient(trial), trial * is_cone) < 0)
+            x, gradient = trial.where(found, x), there.where(found, gradient)
+            going = going & ~found
+        return x, gradient
 
     def project(self, u: Tensor, step: Tensor | None) -> Tensor:
         """Project onto the domains and the multipliers' signs. All are (B, n + m).

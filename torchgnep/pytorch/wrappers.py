@@ -37,7 +37,7 @@ def has_tangent(tensor: Tensor) -> bool:
     """Tell whether forward mode follows ``tensor`` at the present level."""
     if not private.is_in_forward_mode() or private.is_batched(tensor):
         return False
-    is_dense = tensor.layout == torch.strided and not tensor.is_inference()
+    is_dense = all_samples(tensor).layout == torch.strided and not tensor.is_inference()
     return is_dense and forward_ad.unpack_dual(tensor).tangent is not None
 
 

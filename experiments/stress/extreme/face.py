@@ -58,7 +58,8 @@ class Face:
         rounding = _ABSENT * np.finfo(model.recipe.dtype).eps
         # If one inequality without a force is let go, a move or its opposite is open.
         # Dependent normals leave the forces undecided, and then all are kept.
-        is_decided = np.linalg.matrix_rank(normals[is_held]) == is_held.sum()
+        rank = np.linalg.matrix_rank(normals[is_held]) if is_held.any() else 0
+        is_decided = rank == is_held.sum()
         loose = np.flatnonzero(is_held & (strengths <= rounding) & is_decided)
         least = np.inf
         for released in (-1, *loose):

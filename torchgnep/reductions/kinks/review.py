@@ -8,6 +8,7 @@ from torch import Tensor
 from torchgnep.judge.verdict import Slopes, judge
 from torchgnep.linalg.batched import largest, length
 from torchgnep.reductions.kinks.rounding import rounded
+from torchgnep.reductions.kinks.supports import Power
 from torchgnep.reductions.kinks.survey import PROBE, Pooled, Survey, anywhere
 
 # A point within this share of the tolerance of a kink lies on it.
@@ -26,7 +27,7 @@ class Review:
 
     Attributes:
         is_tight: (B, kinks, 1), those on which it lies, and at which a force jumps.
-        lacks_slope: Where the gradient needs the slope of one that was not lifted.
+        lacks_slope: Where the test or the gradient needs the slope of one not lifted.
         descends: Where a player can do better.
         is_nudged: Where one is concave, and bounds may hide a way down from the test.
         x: (B, n), the point from which to go on in those cases.
@@ -70,6 +71,10 @@ def review(
         concave = {pool: tight[pool] & (w < 0) for pool, w in weights.items()}
         if anywhere(concave).any():
             is_on_ridge = _is_felt(survey, concave, tol)
+    for pool in (pool for pool in is_lifted if isinstance(pool.support, Power)):
+        # Near 0, a power's huge curvature has loosened the test of its neighbours.
+        is_steep = (survey.distances[pool] < PROBE) & (survey.weights[pool] > 0)
+        lacks_slope = lacks_slope | (solved & (is_steep & ~is_lifted[pool]).any(1))
     was_lifted = solved & anywhere(is_lifted)
     if (wanted := was_lifted | (solved & (is_on_ridge | ~is_tested))).any():
         slopes = Slopes(rounded(survey, tight), residuals, is_on_ridge | ~is_tested)

@@ -114,8 +114,9 @@ class AdaptiveRule(StepRule):
         sunk = torch.where(move > 2 * blur, sunk, known)
         estimates = slopes.clamp(sunk, 100 * known.sum(-1, keepdim=True))
         estimates = torch.where(is_finite, estimates, 4 * known).clamp(1e-6, 1e18)
+        # A rejected step goes back to where F is known: w may lie where it is not.
         return AmpState(
-            torch.where(accepted, step.base, state.base),
+            torch.where(accepted, step.base, state.last),
             torch.where(accepted, after.last, state.last),
             torch.where(accepted, after.value, state.value),
             torch.where(accepted, step.average, state.average),

@@ -80,6 +80,9 @@ class Watchdog:
         drifting = (size > 1.5 * self.size) & (size > _ADRIFT * scale.reach)
         drifting |= size > RUNAWAY * scale.reach
         exploded = size * torch.finfo(x.dtype).eps > _ADRIFT * scale.reach
+        if iterations > _STALL_ITERATIONS:  # Steps vanish where forces overflow.
+            least = scale.metric.amin(-1, keepdim=True)
+            exploded |= least < RUNAWAY * torch.finfo(x.dtype).tiny
         status = torch.full_like(stalled, RUNNING, dtype=torch.long)
         status.masked_fill_(stalled, Status.ITERATION_LIMIT)
         status.masked_fill_(~worst.isfinite(), Status.NON_FINITE)

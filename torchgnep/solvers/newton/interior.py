@@ -109,7 +109,7 @@ def _step(
     point, at = walk.point, space.at(walk.w)
     residual, mu = point.residual(at.force), point.mu()
     remaining = length(residual * space.scaling.left) / walk.guards.unit
-    remaining = remaining.sub_(_NOISE).clamp_(min=0)
+    remaining = remaining.sub_(max(_NOISE, _ROUNDING * space.eps)).clamp_(min=0)
     if walk.steps.any():
         space.tell(at, going)
     distance = torch.where(going, point.distance(space, residual), walk.distance)

@@ -124,7 +124,7 @@ def _finish(
         best = replace(best, steps=steps, is_monotone=is_monotone)
         is_near = walk.distance < _NEAR_THE_END
         # Far from where it was fitted, the scaling misjudges the distance.
-        if (is_strange := going & ~is_near & (walk.record < _NEAR_THE_END**2)).any():
+        if (is_strange := going & ~is_near & (walk.record < _NEAR_THE_END)).any():
             best = _rescale(space, walk.w, best)
         if not (going := going & (is_near | is_strange)).any():
             break
