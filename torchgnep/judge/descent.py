@@ -159,7 +159,8 @@ class _Search:
         in directions that have nothing to do with that force.
         """
         point, problem, owners = self._point, self._problem, self._owners
-        noise = torch.finfo(problem.template.dtype).eps ** 0.5 * cost.abs()
+        size = cost.nan_to_num(0, 0, 0).abs_()
+        noise = torch.finfo(problem.template.dtype).eps ** 0.5 * size
         if not (suspect := owners.sums((left * point.x).abs_()) > noise).any():
             return
         plain = problem.plain_point()
@@ -167,7 +168,8 @@ class _Search:
         suspect &= _STILL * owners.maxima(left.abs()) > usual
         for way in (-point.x, plain - point.x) if suspect.any() else ():
             move, cost, _ = self._at(way * owners.spread(suspect) / _STILL**0.5)
-            yield self._if_lower(move, cost, suspect)
+            # A point whose neighbours are undefined is lost in rounding.
+            yield self._if_lower(move, cost.nan_to_num(-torch.inf), suspect)
 
     def _off_a_ridge(self, move: Tensor) -> Tensor:
         point, owners, problem = self._point, self._owners, self._problem
@@ -197,4 +199,5 @@ class _Search:
         here = own_costs(self._problem, *[point.x.to(template)] * 2)[0].to(cost)
         gain = here - cost - owners.sums(point.pull * move)
         rounding = 4 * torch.finfo(template.dtype).eps * here.abs()
-        return point.x + move.where(owners.spread(suspect & (gain > rounding)), 0)
+        is_lower = suspect & ((gain > rounding) | ~here.isfinite())
+        return point.x + move.where(owners.spread(is_lower), 0)

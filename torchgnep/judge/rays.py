@@ -60,8 +60,8 @@ def is_adrift(terms: Terms, balance: Balance, wanted: Tensor, tol: float) -> Ten
     constants = largest(weighed(problem.join(*there).to(ray)))
     rows = problem.rows.unpaid(terms.rows, terms.multipliers).clamp(problem.rows.floor)
     left = largest(weighed(problem.join(balance.force, rows)))
-    rounding = torch.finfo(home.dtype).eps / tol
-    is_left = left > _LEFT * constants + 4 * rounding
+    rounding = 4 * torch.finfo(home.dtype).eps / tol
+    is_left = left > _LEFT * constants + rounding
     is_hidden = rounding > _HIDDEN * constants
     is_real = constants > 4 * torch.finfo(torch.float64).eps / tol
     return (is_left | is_hidden) & is_real

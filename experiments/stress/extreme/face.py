@@ -65,7 +65,8 @@ class Face:
         for released in (-1, *loose):
             held = normals[is_held & (np.arange(len(z)) != released)]
             for own in np.arange(n).reshape(-1, size):
-                moves, block = null_space(held[:, own]), hessian[np.ix_(own, own)]
+                moves = null_space(held[:, own]) if len(held) else np.eye(size)
+                block = hessian[np.ix_(own, own)]
                 values = np.linalg.eigvalsh(moves.T @ block @ moves)
                 least = min(
                     least, values.min(initial=np.inf) / max(abs(block).max(), 1)

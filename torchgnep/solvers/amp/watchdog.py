@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchgnep.linalg.batched import largest
 from torchgnep.model.status import RUNNING, Status
-from torchgnep.problem.scale import Scale
+from torchgnep.solvers.amp.estimate import Estimate
 
 # A sample has stalled after this many iterations without progress, or this share of
 # those that it had used before: the slowest rate of AMP makes progress sooner.
@@ -67,9 +67,11 @@ class Watchdog:
         self.least = self.least.masked_fill(wanted, torch.inf)
         self.when = self.when.masked_fill(wanted, iterations)
 
-    def check(self, x: Tensor, worst: Tensor, scale: Scale, iterations: int) -> Tensor:
+    def check(self, x: Tensor, at: Estimate, iterations: int) -> Tensor:
         """Return the failure of each sample, or ``RUNNING``, (B, 1)."""
+        worst, scale = at.worst, at.scale
         size, progressed = largest(x), worst < _PROGRESS * self.record
+        has_grown = progressed & (size > self.size)
         self.record = torch.where(progressed, worst, self.record)
         self.when = self.when.masked_fill(progressed, iterations)
         self.size = torch.where(progressed, size, self.size)
@@ -80,9 +82,8 @@ class Watchdog:
         drifting = (size > 1.5 * self.size) & (size > _ADRIFT * scale.reach)
         drifting |= size > RUNAWAY * scale.reach
         exploded = size * torch.finfo(x.dtype).eps > _ADRIFT * scale.reach
-        if iterations > _STALL_ITERATIONS:  # Steps vanish where forces overflow.
-            least = scale.metric.amin(-1, keepdim=True)
-            exploded |= least < RUNAWAY * torch.finfo(x.dtype).tiny
+        if iterations > _STALL_ITERATIONS:  # The forces' squares have overflowed.
+            exploded |= has_grown & largest(at.point.operator).square().isinf()
         status = torch.full_like(stalled, RUNNING, dtype=torch.long)
         status.masked_fill_(stalled, Status.ITERATION_LIMIT)
         status.masked_fill_(~worst.isfinite(), Status.NON_FINITE)

@@ -113,6 +113,8 @@ def _step(space: Workspace, state: _State, going: Tensor) -> tuple[_State, Tenso
 
     change, response = _newton(space, at, state, going, residual)
     stride = space.size(change)
+    if (is_endless := going & (stride > _SINGULAR * size)).any():
+        best = replace(best, ray=torch.where(is_endless, change, best.ray))
     # An exact step on a poorly conditioned game is long too, but does not follow a
     # failure.
     is_long = ~(stride < _SINGULAR * distance) & ~((stride < size) & (failures == 0))
@@ -124,8 +126,6 @@ def _step(space: Workspace, state: _State, going: Tensor) -> tuple[_State, Tenso
     best = replace(
         best, steps=best.steps + going, is_monotone=best.is_monotone & ~bends_down
     )
-    if (is_endless := going & (stride > _SINGULAR * size)).any():
-        best = replace(best, ray=torch.where(is_endless, change, best.ray))
     growth = _SINGULAR if space.conditions.is_affine else _MAX_GROWTH
     is_long = going & ~(stride < growth * size)
     if at.matrix is None and is_long.any():  # The path would cost dozens of solves.

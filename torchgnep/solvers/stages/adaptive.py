@@ -319,7 +319,7 @@ class AdaptiveSchedule(Schedule):
         problem, estimate, tol = self.problem, self._estimate, self._tol
         z, (x, multipliers) = estimate.point.z, problem.split(estimate.point.z)
         self._watchdog.remember(z, estimate.residuals, running & (self._escapes == 0))
-        status = self._watchdog.check(x, estimate.worst, estimate.scale, iterations)
+        status = self._watchdog.check(x, estimate, iterations)
         if ending is not None:
             status.masked_fill_(status == RUNNING, ending)
         infeasible = self._polish.infeasible
