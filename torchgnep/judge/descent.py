@@ -6,6 +6,7 @@ so huge that any force is a small share of them. Far out on a ratio's tail, a ro
 right side is a small share of its terms, and so is the force that it leaves.
 """
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,6 +27,7 @@ _REACH = 100.0
 _FADES = 10.0
 # A force is still large if it is no more than this many times below a usual one.
 _STILL = 100.0
+_MATRIX_FUNCTIONS = re.compile("det$|inv|solve|cholesky|eig|svd")
 # A move off a ridge drops the entries that are pushed back, so many times over.
 _PRUNINGS = 3
 # A tail is looked for where the rows' terms are this many times their right sides.
@@ -138,7 +140,8 @@ class _Search:
             move, cost, force = self._at(length * way)
             near, far = (owners.sums(f * move) for f in (point.left, force))
             yield self._if_lower(move, cost, (far < 0) & (_FADES * far > near))
-            yield from self._homeward(left, cost)
+            if any(map(_MATRIX_FUNCTIONS.search, problem.trace.operations)):
+                yield from self._homeward(left, cost)
         # Alone, a variable on which a row pulls could not move.
         for sign in (1, -1) if problem.trace.kinks else ():
             way = sign * problem.noise(0) * (movable & (point.pull == 0))
@@ -169,7 +172,8 @@ class _Search:
         for way in (-point.x, plain - point.x) if suspect.any() else ():
             move, cost, _ = self._at(way * owners.spread(suspect) / _STILL**0.5)
             # A point whose neighbours are undefined is lost in rounding.
-            yield self._if_lower(move, cost.nan_to_num(-torch.inf), suspect)
+            margin = owners.sums((left * move).abs_()) / _STILL**1.5
+            yield self._if_lower(move, cost.nan_to_num(-torch.inf) + margin, suspect)
 
     def _off_a_ridge(self, move: Tensor) -> Tensor:
         point, owners, problem = self._point, self._owners, self._problem
@@ -182,7 +186,9 @@ class _Search:
                 break
             move = move * is_onward
         gains = owners.sums(force * taken + 2 * point.allowed * taken.abs()) < 0
-        y = self._if_lower(taken, cost, gains)
+        # The forces have shown the gain, which the costs need only not contradict.
+        blur = 8 * torch.finfo(problem.template.dtype).eps * cost.abs()
+        y = self._if_lower(taken, cost - blur, gains)
         if not problem.m:
             return y
         before, after = (

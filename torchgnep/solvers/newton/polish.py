@@ -24,6 +24,8 @@ Report = Callable[[Tensor], None] | None
 
 # In Jacobian products: the most that is spent on renting, and one step of AMP.
 _RENT, _STEP = 1000, 6
+# Beyond this many natural lengths, a point's size does not excuse a violation.
+_FAR = 100.0
 
 
 @dataclass
@@ -130,7 +132,8 @@ class Polish:
             self._restarts += bool(far.any())
             is_new, z = best.distance < torch.inf, conditions.point(best.w)
             self.infeasible = self.infeasible | best.is_infeasible
-            failed = far & ~self.infeasible & ~(best.error <= self._tol)
+            is_doubtful = self._is_too_far_to_tell(estimate, z)
+            failed = far & ~self.infeasible & (is_doubtful | ~(best.error <= self._tol))
             if conditions.problem.m and failed.any():
                 self._seek_conflict(estimate, failed)
         except RuntimeError as error:
@@ -141,11 +144,27 @@ class Polish:
             return nothing
         # Far enough away, rounding hides a residual; AMP would never come back.
         is_home = largest(z[:, : conditions.problem.n]) < RUNAWAY * estimate.scale.reach
+        is_credible = (is_home | best.is_monotone) & (~is_doubtful | self._is_feasible)
         return Polished(
             torch.where(is_new, z, estimate.point.z),
-            is_new & is_home & best.is_monotone,
-            (is_home | best.is_monotone) & (best.error <= NEAR * self._tol),
+            is_new & is_home & best.is_monotone & is_credible,
+            is_credible & (best.error <= NEAR * self._tol),
         )
+
+    def _is_too_far_to_tell(self, estimate: Estimate, z: Tensor) -> Tensor:
+        """Tell where rows are violated by little only beside a point that has run off.
+
+        Far enough out, even rows that contradict each other seem to hold.
+        """
+        problem, scale = self._linearizer.conditions.problem, estimate.scale
+        x, room = problem.split(z)[0], _FAR * scale.reach
+        if not (is_far := (largest(x) > room) & (problem.m > 0)).any():
+            return is_far
+        violation = problem.rows.violation(problem.rows.values(x))
+        # Rounding may hide as much.
+        blur = torch.finfo(x.dtype).eps * largest(x)
+        distance = largest(violation * problem.split(scale.row_factor)[1])
+        return is_far & (distance + blur > self._tol * room)
 
     def _workspace(
         self, linearizer: Linearizer, estimate: Estimate, report: Report
@@ -182,7 +201,8 @@ class Polish:
         self.infeasible = self.infeasible | (
             wanted & proves_infeasible(problem, x, weighted, self._tol)
         )
-        violation = weighted / problem.split(estimate.scale.unit)[1]
+        violation = problem.rows.violation(problem.rows.values(x))
+        violation *= problem.split(estimate.scale.row_factor)[1]
         self._is_feasible = self._is_feasible | (
             wanted & (largest(violation) <= self._tol * estimate.scale.size(x))
         )
