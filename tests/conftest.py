@@ -32,3 +32,14 @@ def solve(path):
 def g(request):
     """Builds the game G, in each of the two ways to state it."""
     return request.param
+
+
+@pytest.fixture
+def on_both_paths(monkeypatch):
+    def run(job):
+        compiled = job()
+        with monkeypatch.context() as patch:
+            patch.setenv("TORCHGNEP_KERNEL", "0")
+            return compiled, job()
+
+    return run

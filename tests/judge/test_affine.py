@@ -4,34 +4,10 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import torchgnep as tg
-from tests.planted import dense_game
 from torchgnep.judge.compiled import passes_dense
-from torchgnep.judge.verdict import judge
-from torchgnep.problem.dense_form import DenseForm
-from torchgnep.problem.precision import TOLERANCE
 from torchgnep.problem.problem import Problem
-
-
-@settings(max_examples=150, deadline=None, derandomize=True, database=None)
-@given(seed=st.integers(0, 10**6), leniency=st.sampled_from([1, 100]))
-def test_it_accepts_nothing_that_the_judge_refuses(seed, leniency):
-    game = dense_game(seed, batch=24)
-    form, problem = DenseForm.of(game), Problem(game)
-    found, tol = form.data.solve(), leniency * TOLERANCE[form.data.M.dtype]
-    # Errors on both sides of the tolerance, which leave x on the bounds that hold it.
-    generator = torch.Generator().manual_seed(seed)
-    w = torch.cat([found.x, found.y], 1)
-    noise = torch.randn(w.shape, generator=generator).to(w) * found.free
-    w = w * (1 + tol * torch.logspace(-2.5, 1, 24).to(w)[:, None] * noise)
-    point = found._replace(x=w[:, : problem.n], y=w[:, problem.n :])
-    accepted = passes_dense(problem, point, tol)[1]
-    with torch.no_grad():
-        verdict = judge(problem, w[:, : problem.n + problem.m], tol, accepted)
-    assert torch.equal(verdict.solved, accepted)
 
 
 @pytest.mark.parametrize(

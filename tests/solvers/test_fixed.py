@@ -471,3 +471,19 @@ def test_the_costs_are_evaluated_about_once_a_step(steps):
 
     assert steps <= len(calls) <= steps + 5
     assert steps <= solution.stats.gradient_evaluations <= steps + 5
+
+
+def test_attackers_whose_cost_curves_down_are_held_fixed():
+    weight = double([1.0, -2.0, 0.5]).requires_grad_()
+    clean = torch.linspace(-4, 4, 12, dtype=torch.float64).view(4, 3)
+
+    def loss(change):
+        return torch.nn.functional.softplus((clean + change) @ weight)
+
+    attackers = tg.Population(4, 3, lambda x: -loss(x["d"]), tg.Box(-1, 1))
+    budget = tg.Inequality(lambda x: x["d"].square().sum() - 0.01)
+    change = tg.AMPAL.fixed(3)(tg.Game({"d": attackers}, {"budget": budget}))["d"]
+    through, detached = (
+        torch.autograd.grad(loss(d).sum(), weight)[0] for d in (change, change.detach())
+    )
+    close(through, detached)

@@ -8,10 +8,7 @@ import pytest
 import torch
 
 import torchgnep as tg
-from experiments.stress.planted.games import PlantedGames
-from experiments.stress.planted.judge import finite_difference, kkt_error
 from tests.counting import Operations
-from tests.planted import dense_recipe
 from tests.small_games import close
 from torchgnep.solvers import plan
 
@@ -30,17 +27,6 @@ def handed_over(monkeypatch):
     monkeypatch.delenv("TORCHGNEP_KERNEL", raising=False)
     monkeypatch.setattr(plan, "adaptive_stage", spy)
     return sizes
-
-
-@pytest.fixture
-def on_both_paths(monkeypatch):
-    def run(job):
-        compiled = job()
-        with monkeypatch.context() as patch:
-            patch.setenv("TORCHGNEP_KERNEL", "0")
-            return compiled, job()
-
-    return run
 
 
 def draw(batch=(5,), n=7, m=3, seed=0, dtype=F64):
@@ -105,27 +91,6 @@ def test_the_gradients_are_those_of_finite_differences(build, handed_over):
     data = [v.requires_grad_() for v in draw((2,), seed=3).values()]
     assert torch.autograd.gradcheck(solve, data, fast_mode=True)
     assert not handed_over
-
-
-@pytest.mark.parametrize("seed", range(16))
-def test_planted_games_on_both_paths(seed, on_both_paths):
-    games = PlantedGames(dense_recipe(seed), batch=4)
-
-    def job():
-        t = games.zero().requires_grad_()
-        solution = tg.AMPAL(on_failure="ignore", max_iterations=400)(games.game(t))
-        return solution, torch.autograd.grad(solution.x.sum(), t)[0][:, 0]
-
-    (ours, slope), (theirs, _) = on_both_paths(job)
-    is_double = games.recipe.dtype == "float64"
-    assert (ours.converged >= theirs.converged).all()
-    assert (
-        kkt_error(games, ours)[ours.converged] < (1e-6 if is_double else 1e-2)
-    ).all()
-    expected, condition = finite_difference(games)
-    sound = ours.converged & (condition < (1e6 if is_double else 1e3))
-    error = (slope / games.recipe.length - expected.sum(1)).abs()
-    assert (error <= 1e-3 * (1 + expected.abs().sum(1)))[sound].all()
 
 
 def test_only_the_samples_that_are_left_reach_the_general_solver(

@@ -10,6 +10,7 @@ from torchgnep.differentiation.base import Equilibrium
 from torchgnep.differentiation.face import WEAK, Face
 from torchgnep.differentiation.graph import check_usable
 from torchgnep.jacobian.linearization import Linearization
+from torchgnep.jacobian.own_hessian import Owners, OwnHessian
 from torchgnep.kernel import Proposal
 from torchgnep.linalg.batched import largest
 from torchgnep.linalg.krylov import Effort
@@ -30,6 +31,8 @@ _MATRIX_FREE = {torch.float64: 5e-9, torch.float32: 1e-5}
 _MAX_ROUNDS = 3
 # A solution that magnifies the rounding of the data beyond this is not to be trusted.
 _MAX_AMPLIFIED_ROUNDING = 1e-2
+# A solve that leaves this share of its right side has found nothing.
+_HOPELESS = 0.1
 
 # Variables whose scales differ by this factor may hide larger differences.
 _UNEVEN = 30.0
@@ -150,6 +153,8 @@ class Inverse:
             y, error, inexact = self._solve(
                 (rhs / size).nan_to_num_(0, 0, 0), transpose
             )
+            if not self._problem.is_exact:
+                y = self._without_the_restless(y, error)
             report = self._equilibrium.report
             report.solved(error, inexact)
             if transpose and (ambiguous := ~inexact & self._is_ambiguous(y)).any():
@@ -160,6 +165,22 @@ class Inverse:
                     "redundant",
                 )
         return y.masked_fill_(inexact & self._drops_inexact, 0).mul_(size)
+
+    def _without_the_restless(self, y: Tensor, error: Tensor) -> Tensor:
+        """Hold fixed the owners whose cost curves down along y, and failed samples.
+
+        They are at no minimum that could follow the data, so their part of y would be
+        huge and point anywhere.
+        """
+        problem = self._problem
+        y = y.masked_fill(~(error <= _HOPELESS), 0)
+        if problem.has_costs:
+            owners, move = Owners(problem), y[:, : problem.n].to(problem.template)
+            hessian = OwnHessian(problem, owners, self._equilibrium.z)
+            work = move * hessian.of_costs(move)
+            is_restless = owners.sums(work) < self._eps**0.5 * owners.sums(work.abs())
+            y[:, : problem.n].masked_fill_(owners.spread(is_restless), 0)
+        return y
 
     @cached_property
     def _regular_face(self) -> Proposal | None:

@@ -353,6 +353,10 @@ class Problem:
         """Return the problem in which only these ``kinks`` are left unhandled."""
         return self._with(kinks=kinks)
 
+    def as_approximate(self) -> "Problem":
+        """Return the same problem, for a point that need not be a solution."""
+        return self._with(is_exact=False)
+
     def with_shares(self, shares: Mapping[str, Tensor]) -> "Problem":
         """Return the problem with shares by constraint, each (B, owners, rows)."""
         game = copy.copy(self.game)

@@ -75,7 +75,7 @@ def _approximate(
         problem = problem.rewritten(problem.game).excusing(frozenset())
         if fault := audit_answer(problem, z, is_finite):
             raise ValueError(fault)
-        linearizer = driver.linearizer(problem)
+        linearizer = driver.linearizer(problem.as_approximate())
         return attach(method, linearizer, z, is_finite, report, [], outcome.scale)
 
 
