@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgnep.callbacks.points import inside_cones
+from torchgnep.linalg.batched import PerSample
 from torchgnep.model.data import Data, as_data, fits, like, shape_of
 from torchgnep.model.game import Game
 from torchgnep.model.layout import Layout, key, listed
@@ -16,8 +17,8 @@ from torchgnep.model.status import is_answer
 Point = Data | Mapping[str, Data] | Solution
 
 
-@dataclass(frozen=True)
-class Start:
+@dataclass
+class Start(PerSample):
     """A start, as flat tensors.
 
     Attributes:

@@ -64,6 +64,14 @@ def adaptive_stage(
     settings: Settings, driver: Driver, task: Task, watch: Watch | None = None
 ) -> Outcome:
     """Solve any game. A sample that ``watch`` catches is left to the next stage."""
+    if task.pending is not None and not task.pending.all():
+        # Without callbacks, the few samples that the kernel has left can go alone.
+        index = task.pending[:, 0].nonzero()[:, 0]
+        if fewer := task.problem.select(index):
+            alone = Task(fewer, None, task.start.select(index))
+            found = adaptive_stage(settings, driver, alone, watch)
+            whole = Outcome.at_start(task.problem, Status.ITERATION_LIMIT)
+            return whole.put(index, task.pending[index], found)
     linearizer = driver.linearizer(task.problem)
     schedule = AdaptiveSchedule(linearizer, task.start, settings, driver.budget, watch)
     outcome = run_rounds(driver, schedule, task.wanted, linearizer.accelerate)
