@@ -23,8 +23,8 @@ from torchgnep.solvers.newton.transient import follow_flow, needs_continuation
 from torchgnep.solvers.newton.workspace import Workspace
 
 # The path hands over to full steps at these relative distances: as soon as the active
-# set is likely right, and else at the limit of float64.
-_HANDOVERS = (1e-7, 1e-19)
+# set is likely right, again for a degenerate one, and else at the limit of float64.
+_HANDOVERS = (1e-7, 1e-12, 1e-19)
 # A path that jams further out than this says nothing about the active set.
 _NEAR_THE_END = 1e-2
 # The arc hands over to the predictor and corrector at this relative distance.
