@@ -65,9 +65,9 @@ def _full_precision(
         if overall is not None:
             write(overall)
         for part, own in zip(parts, each, strict=True):
-            part.fp32_precision = "none"  # Inherit, wherever that gives the same.
-            if part.fp32_precision != own:
-                part.fp32_precision = own
+            for value in ("none", own):  # Inherit, wherever that gives the same.
+                if part.fp32_precision != own:
+                    part.fp32_precision = value
 
     def wanted(precision: tuple[Any, ...]) -> tuple[Any, ...]:
         if set(precision) <= {None, full, "none", "ieee"}:
